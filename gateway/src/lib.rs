@@ -1,0 +1,1 @@
+//! An On-Board FRMCS gateway.

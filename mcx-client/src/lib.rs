@@ -1,0 +1,1 @@
+//! A 3GPP MCData client for IP connectivity.

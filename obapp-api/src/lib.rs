@@ -1,0 +1,1 @@
+//! OBapp wire types, OpenAPI document and client.
