@@ -1,1 +1,3 @@
+//! `frmcs-lab`: the command line.
+
 fn main() {}

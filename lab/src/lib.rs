@@ -1,0 +1,9 @@
+//! Two simulated railway networks and a train, each host in a network namespace of its own.
+//!
+//! The library exists for `frmcs-lab` and the project's tests; it is not a stable interface.
+
+// The simulated networks.
+
+// The train and its radios.
+
+// The lab itself.
