@@ -1,1 +1,4 @@
 //! An On-Board FRMCS gateway.
+
+pub mod host;
+pub mod user_plane;
