@@ -3,6 +3,7 @@
 //! The library exists for `frmcs-lab` and the project's tests; it is not a stable interface.
 
 // The simulated networks.
+pub mod domain;
 
 // The train and its radios.
 
