@@ -1,4 +1,5 @@
 //! An On-Board FRMCS gateway.
 
+pub mod control;
 pub mod host;
 pub mod user_plane;
