@@ -1,5 +1,8 @@
 //! An On-Board FRMCS gateway.
 
+pub mod config;
 pub mod control;
 pub mod host;
+pub mod location;
+pub mod naming;
 pub mod user_plane;
