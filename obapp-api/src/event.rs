@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
-use utoipa::ToSchema;
+use utoipa::openapi::{ObjectBuilder, Ref, RefOr, Schema};
+use utoipa::{PartialSchema, ToSchema};
 
 use crate::address::{self, IpAddress};
+use crate::openapi::{Schemas, collect};
 use crate::{
     AliasOutcome, CommunicationCategory, LocationReport, Login, RemoteId, RemoteIdentity, SessionId,
 };
@@ -44,6 +46,23 @@ macro_rules! events {
                     _ => None,
                 };
                 known.unwrap_or_else(|| Self::Unknown { name, payload: payload.to_string() })
+            }
+        }
+
+        impl PartialSchema for Event {
+            fn schema() -> RefOr<Schema> {
+                ObjectBuilder::new()
+                    .description(Some("An event, with its name as the only key. Ignore unknown names."))
+                    $(.property($name, Ref::from_schema_name(<$payload>::name())))+
+                    .min_properties(Some(1))
+                    .max_properties(Some(1))
+                    .into()
+            }
+        }
+
+        impl ToSchema for Event {
+            fn schemas(schemas: &mut Schemas) {
+                $(collect::<$payload>(schemas);)+
             }
         }
 

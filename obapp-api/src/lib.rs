@@ -3,6 +3,8 @@
 //!
 //! Reading is liberal. Unknown fields are ignored, enum values are read in any letter case, and
 //! an event or a cause that this version does not know is kept, not refused.
+//!
+//! An application starts with [`Client`].
 
 #![warn(missing_docs)]
 
@@ -10,19 +12,24 @@
 mod words;
 
 mod address;
+mod client;
 mod error;
 mod event;
 mod extension;
 mod ids;
 mod location;
+mod openapi;
+mod operation;
 mod registration;
 mod session;
 
+pub use client::{Binding, Client, ClientError, Events, Transport};
 pub use error::*;
 pub use event::*;
 pub use extension::*;
 pub use ids::*;
 pub use location::*;
+pub use openapi::openapi;
 pub use registration::*;
 pub use session::*;
 
