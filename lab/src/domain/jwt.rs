@@ -1,5 +1,7 @@
 //! ES256 JSON Web Tokens (RFC 7515, RFC 7518 3.4).
 
+use std::time::SystemTime;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
@@ -37,9 +39,11 @@ impl SigningKey {
         self.public.clone()
     }
 
-    pub(super) fn sign(&self, claims: &Value) -> Result<String> {
+    /// `purpose` keeps one kind of token from passing as another.
+    pub(super) fn sign(&self, purpose: &str, mut claims: Value) -> Result<String> {
+        claims["token_use"] = purpose.into();
         let header = json!({"alg": "ES256", "typ": "JWT", "kid": self.public.id()});
-        let [header, claims] = [&header, claims].map(|part| BASE64.encode(part.to_string()));
+        let [header, claims] = [header, claims].map(|part| BASE64.encode(part.to_string()));
         let signed = format!("{header}.{claims}");
         let signature = key_pair(&BASE64.decode(&self.pkcs8)?)?
             .sign(&SystemRandom::new(), signed.as_bytes())
@@ -49,8 +53,8 @@ impl SigningKey {
 }
 
 impl PublicKey {
-    /// The claims of a token that this key signed and that has not expired at the Unix time `now`.
-    pub(super) fn verify(&self, token: &str, now: u64) -> Result<Value> {
+    /// The claims of a token that this key signed for `purpose` and that has not expired.
+    pub(super) fn verify(&self, token: &str, purpose: &str) -> Result<Value> {
         let (signed, signature) = token.rsplit_once('.').context("the token is not a JWT")?;
         let (_, claims) = signed.split_once('.').context("the token is not a JWT")?;
         let signature = BASE64.decode(signature).unwrap_or_default();
@@ -58,7 +62,9 @@ impl PublicKey {
             .verify(signed.as_bytes(), &signature)
             .map_err(|_| anyhow!("the token was not signed by the expected IdMS"))?;
         let claims: Value = serde_json::from_slice(&BASE64.decode(claims)?)?;
-        ensure!(claims["exp"].as_u64() > Some(now), "the token has expired");
+        ensure!(claims["token_use"] == purpose, "it is no {purpose} token");
+        let live = claims["exp"].as_u64() > Some(unix_time());
+        ensure!(live, "the token has expired");
         Ok(claims)
     }
 
@@ -74,6 +80,11 @@ impl PublicKey {
     fn id(&self) -> String {
         self.0.chars().take(12).collect()
     }
+}
+
+pub(super) fn unix_time() -> u64 {
+    let elapsed = SystemTime::UNIX_EPOCH.elapsed();
+    elapsed.unwrap_or_default().as_secs()
 }
 
 fn key_pair(pkcs8: &[u8]) -> Result<EcdsaKeyPair> {

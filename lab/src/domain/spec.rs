@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::dns;
 use super::jwt::{PublicKey, SigningKey};
+use super::sip::header::Uri;
 
 /// One service domain. Nothing in it is generated at start, so a restart changes no key.
 #[derive(Clone, Serialize, Deserialize)]
@@ -108,15 +109,15 @@ pub struct Settings {
     pub refusal_hint: bool,
     pub aliases_per_user: usize,
     pub token_seconds: u64,
-    pub nonce_seconds: u64,
+    pub nonce_seconds: u32,
     /// The longest registration granted.
-    pub registration_seconds: u64,
+    pub registration_seconds: u32,
     /// The longest subscription granted.
-    pub subscription_seconds: u64,
+    pub subscription_seconds: u32,
     /// The longest session interval granted.
-    pub session_seconds: u64,
+    pub session_seconds: u32,
     /// A shorter session interval gets 422.
-    pub min_session_seconds: u64,
+    pub min_session_seconds: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -125,6 +126,25 @@ pub enum Algorithm {
     Sha256,
     #[serde(rename = "MD5")]
     Md5,
+}
+
+impl User {
+    pub(super) fn mc_id(&self, sip_domain: &str) -> String {
+        match &self.kind {
+            UserKind::Visitor { home } => format!("{}@{home}", self.name),
+            UserKind::Data | UserKind::Voice => format!("{}@{sip_domain}", self.name),
+        }
+    }
+
+    pub(super) fn mcdata_id(&self, sip_domain: &str) -> Uri {
+        match &self.kind {
+            UserKind::Visitor { home } => {
+                let label = home.split('.').next().unwrap_or(home);
+                Uri::new(&format!("{}.{label}", self.name), sip_domain)
+            }
+            UserKind::Data | UserKind::Voice => Uri::new(&self.name, sip_domain),
+        }
+    }
 }
 
 impl Default for Ports {
@@ -154,7 +174,7 @@ impl Default for Settings {
             token_seconds: 3600,
             nonce_seconds: 7200,
             registration_seconds: 3600,
-            subscription_seconds: u32::MAX.into(),
+            subscription_seconds: u32::MAX,
             session_seconds: 1800,
             min_session_seconds: 90,
         }
