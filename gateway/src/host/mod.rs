@@ -1,5 +1,111 @@
 //! The kernel's side of the gateway: forwarding, policy routing and the firewall.
 
+mod firewall;
+mod routing;
+mod ruleset;
+mod sysctl;
 mod types;
 
-pub use types::{Forwarding, Settings};
+#[cfg(test)]
+pub(crate) mod testbed;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+use tracing::warn;
+
+use self::ruleset::Ruleset;
+pub use self::types::{Forwarding, Settings};
+
+/// The mark that routes a packet into the TUN device, for as long as that exists.
+const PROBE_MARK: u32 = 0xf1;
+/// An interface that appears, or is made again, starts with the system's defaults.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The host, set up for a running gateway.
+///
+/// The firewall outlives it. What `set_forwarding` has opened holds only while the user plane's
+/// TUN device exists, so it closes with the process, however that ends.
+pub struct Host {
+    /// Locked while it is applied, so that changes take effect in their order.
+    ruleset: Mutex<Ruleset>,
+    upkeep: JoinHandle<()>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("the interface name {0:?} is not 1 to 15 letters, digits, '-', '_' or '.'")]
+    InterfaceName(String),
+    #[error("the interface {0} is given more than one part")]
+    InterfaceReused(String),
+    #[error("there is no radio number {0}")]
+    UnknownRadio(usize),
+    #[error("cannot run nft, from the nftables package: {0}")]
+    RunNft(io::Error),
+    #[error("nft refused the firewall: {0}")]
+    Firewall(String),
+    #[error("cannot route into the TUN device: {0}")]
+    Routing(io::Error),
+    #[error("cannot set {}: {error}", path.display())]
+    Sysctl { path: PathBuf, error: io::Error },
+}
+
+impl Host {
+    /// Replaces whatever a predecessor left. The user plane must have been started.
+    pub async fn start(settings: Settings) -> Result<Self, Error> {
+        let ruleset = Ruleset::new(settings.clone())?;
+        // The firewall comes first: nothing may be forwarded without it, and the new routes would
+        // revive a predecessor's openings.
+        firewall::apply(&ruleset.render(&[])?).await?;
+        routing::install(&settings.lan_interface)
+            .await
+            .map_err(Error::Routing)?;
+        sysctl::apply(&settings)?;
+        let upkeep = tokio::spawn(keep_up(settings));
+        Ok(Self {
+            ruleset: Mutex::new(ruleset),
+            upkeep,
+        })
+    }
+
+    /// Opens exactly these, in one step. Flows that are no longer covered end at once.
+    pub async fn set_forwarding(&self, open: Vec<Forwarding>) -> Result<(), Error> {
+        let ruleset = self.ruleset.lock().await;
+        firewall::apply(&ruleset.render(&open)?).await
+    }
+
+    /// Closes what is open and removes the routing rules. The firewall stays.
+    pub async fn stop(&self) {
+        self.upkeep.abort();
+        if let Err(error) = self.set_forwarding(Vec::new()).await {
+            warn!(%error, "forwarding stays open until the process ends");
+        }
+        if let Err(error) = routing::remove().await {
+            warn!(%error, "cannot remove the routing rules");
+        }
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        self.upkeep.abort();
+    }
+}
+
+async fn keep_up(settings: Settings) {
+    let mut failing = false;
+    loop {
+        tokio::time::sleep(RECHECK_INTERVAL).await;
+        let outcome = sysctl::apply(&settings);
+        if let (Err(error), false) = (&outcome, failing) {
+            warn!(%error, "an interface may not carry traffic");
+        }
+        failing = outcome.is_err();
+    }
+}

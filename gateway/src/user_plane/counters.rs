@@ -41,6 +41,8 @@ pub enum DropReason {
     SocketFull,
     /// The kernel would not send the datagram: no route, or the interface is down.
     SendFailed,
+    /// Datagrams came faster than they were read, and the leg's socket had no room.
+    ReceiveOverflow,
     /// A datagram from anyone but the leg's peer.
     Stranger,
     /// Not GRE version 0 carrying IP, or with a wrong GRE checksum.
@@ -66,6 +68,7 @@ impl DropReason {
             Self::TooBig => "too-big",
             Self::SocketFull => "socket-full",
             Self::SendFailed => "send-failed",
+            Self::ReceiveOverflow => "receive-overflow",
             Self::Stranger => "stranger",
             Self::BadGre => "bad-gre",
             Self::Malformed => "malformed",

@@ -1,0 +1,98 @@
+//! Waits for the TUN device and the sockets.
+//!
+//! It is level-triggered: a source that has more than its share is simply ready again, behind the
+//! others.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::LegId;
+
+const EVENTS: usize = 64;
+/// Leg ids count up from zero, and never get here.
+const LAN: u64 = u64::MAX;
+const WAKE: u64 = u64::MAX - 1;
+
+pub struct Poller {
+    epoll: Epoll,
+    wake: EventFd,
+}
+
+#[derive(Clone, Copy)]
+pub enum Source {
+    Lan,
+    Leg(LegId),
+}
+
+impl Poller {
+    pub fn new() -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let wake = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        epoll.add(&wake, EpollEvent::new(EpollFlags::EPOLLIN, WAKE))?;
+        Ok(Self { epoll, wake })
+    }
+
+    pub fn add(&self, file: impl AsFd, source: Source) -> io::Result<()> {
+        Ok(self.epoll.add(file, source.event(EpollFlags::EPOLLIN))?)
+    }
+
+    /// Adds a source that is not reported until it is unmuted.
+    pub fn add_muted(&self, file: impl AsFd, source: Source) -> io::Result<()> {
+        Ok(self
+            .epoll
+            .add(file, source.event(EpollFlags::EPOLLONESHOT))?)
+    }
+
+    pub fn unmute(&self, file: impl AsFd, source: Source) -> io::Result<()> {
+        Ok(self
+            .epoll
+            .modify(file, &mut source.event(EpollFlags::EPOLLIN))?)
+    }
+
+    /// Closing is not enough while a child process that is being started shares the file.
+    pub fn remove(&self, file: impl AsFd) {
+        let _ = self.epoll.delete(file);
+    }
+
+    /// Makes `wait` return.
+    pub fn wake(&self) {
+        // It fails only if the counter is full, which wakes the thread too.
+        let _ = self.wake.write(1);
+    }
+
+    /// Sleeps until something is ready, and lists it in `ready`.
+    pub fn wait(&self, ready: &mut Vec<Source>, timeout: Option<Duration>) -> io::Result<()> {
+        let timeout = timeout.and_then(|timeout| timeout.try_into().ok());
+        let mut events = [EpollEvent::empty(); EVENTS];
+        let count = match self
+            .epoll
+            .wait(&mut events, timeout.unwrap_or(EpollTimeout::NONE))
+        {
+            Err(Errno::EINTR) => 0,
+            outcome => outcome?,
+        };
+        ready.clear();
+        for event in &events[..count] {
+            match event.data() {
+                LAN => ready.push(Source::Lan),
+                WAKE => _ = self.wake.read(),
+                id => ready.push(Source::Leg(LegId(id))),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Source {
+    fn event(self, flags: EpollFlags) -> EpollEvent {
+        match self {
+            Self::Lan => EpollEvent::new(flags, LAN),
+            Self::Leg(id) => EpollEvent::new(flags, id.0),
+        }
+    }
+}
