@@ -5,4 +5,5 @@ pub mod control;
 pub mod host;
 pub mod location;
 pub mod naming;
+pub mod ops;
 pub mod user_plane;

@@ -154,7 +154,7 @@ pub struct Category {
     pub radios: Vec<RadioName>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Qos {
     /// Six digits (FIS 3.3.2.1.13).
     pub priority: u32,
@@ -170,6 +170,7 @@ pub struct Application {
     pub coupling: Coupling,
     pub kind: AppType,
     /// Type II: where it is registered. Type IV: its first user's domain. Type I: every domain.
+    /// Trackside, where every application is type IV: its users' domains.
     pub domains: Vec<DomainName>,
     /// `None` exactly when it is super-loose.
     pub certificate_name: Option<String>,
@@ -192,7 +193,7 @@ pub enum Coupling {
     SuperLoose,
 }
 
-/// How an application behaves at a border (FIS 1.5).
+/// How an application behaves at a border (FIS 3.4.1.1.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AppType {
     I,
@@ -405,7 +406,7 @@ impl Limits {
     pub fn defaults(role: Role) -> Self {
         let (sessions, total_sessions) = match role {
             Role::Onboard => (64, 1024),
-            Role::Trackside => (4096, 16384),
+            Role::Trackside => (4096, 4096),
         };
         Self {
             sessions,

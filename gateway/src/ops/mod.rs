@@ -1,0 +1,4 @@
+//! What the command line offers an integrator.
+
+pub mod init;
+mod pki;
