@@ -6,5 +6,9 @@
 pub mod domain;
 
 // The train and its radios.
+pub mod link;
+pub mod module;
 
 // The lab itself.
+pub mod socket;
+pub mod wait;
