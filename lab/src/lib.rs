@@ -10,5 +10,16 @@ pub mod link;
 pub mod module;
 
 // The lab itself.
+pub mod demo;
+pub mod directory;
+pub mod handle;
+pub mod namespace;
+pub mod options;
+pub mod plan;
+pub mod play;
+mod provision;
+pub mod remote;
 pub mod socket;
+pub mod supervisor;
+pub mod up;
 pub mod wait;

@@ -1,1 +1,25 @@
-//! Black-box tests of the gateway and the lab.
+//! The harness of the end-to-end tests: a lab for each test, made by the real binaries.
+//!
+//! ```no_run
+//! use frmcs_tests::{Connection, Family, Lab, Player};
+//!
+//! # fn main() -> anyhow::Result<()> {
+//! let lab = Lab::with(&["--transport", "udp"]).up()?;
+//! let etcs = Player::ready(&lab, "etcs")?;
+//! let session = etcs.open("rbc-a", Family::V6)?;
+//! Connection::open(&etcs.host, session.destination)?.exchange(1023)?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod lab;
+mod programs;
+mod slot;
+
+pub use frmcs_lab::link::Impairment;
+pub use frmcs_lab::plan::{self, FAMILIES, Family, GATEWAY};
+pub use frmcs_lab::play::{Application, Connection, Numbered, Player, Tally, look_up, ping};
+pub use frmcs_lab::wait::{self, PATIENCE};
+pub use lab::{Lab, Setup};
+pub use programs::{frmcs_lab, output_of, programs};
+pub use slot::Slot;

@@ -1,0 +1,36 @@
+# `make demo` and `make test` are all that a machine with Rust needs.
+
+CARGO ?= cargo
+PROGRAMS := $(abspath $(or $(CARGO_TARGET_DIR),target))/debug
+
+# Debian packages; scripts/need-packages knows how to tell that each is there.
+BUILD_PACKAGES := gcc libc6-dev
+LAB_PACKAGES := iproute2 nftables iputils-ping
+LINT_PACKAGES := shellcheck
+TEST_PACKAGES := curl util-linux
+TEST_PACKAGES += modemmanager dbus-daemon
+TEST_PACKAGES += python3-jsonschema
+
+.PHONY: build demo test lint
+.NOTPARALLEL:
+
+build:
+	@scripts/need-packages $(BUILD_PACKAGES)
+	$(CARGO) build --locked --workspace --bins
+
+demo: build
+	@scripts/need-packages $(LAB_PACKAGES)
+	$(PROGRAMS)/frmcs-lab demo
+
+# `make test ONLY=border` runs the tests whose names contain that word.
+test: lint build
+	@scripts/need-packages $(LAB_PACKAGES) $(TEST_PACKAGES)
+	$(CARGO) test --locked --workspace --no-run
+	FRMCS_PROGRAMS=$(PROGRAMS) scripts/with-namespaces $(CARGO) test --frozen --workspace --no-fail-fast $(ONLY)
+
+lint:
+	@scripts/need-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	scripts/lint-scripts
+	scripts/check-conformance

@@ -1,0 +1,9 @@
+//! Playing the train's applications, for the demo and the tests. Everything here blocks.
+
+mod application;
+mod numbered;
+mod traffic;
+
+pub use application::{Application, Credentials, Player};
+pub use numbered::{Numbered, Tally};
+pub use traffic::{Connection, look_up, ping};

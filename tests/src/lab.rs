@@ -1,0 +1,187 @@
+//! A lab that lives as long as a test.
+
+use std::fs;
+use std::io::PipeWriter;
+use std::ops::Deref;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use frmcs_lab::handle;
+use frmcs_lab::plan::GATEWAY;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::programs::{frmcs_lab, output_of, programs};
+use crate::slot::Slot;
+
+/// Ends when it is dropped, or when the test's process dies. The test runner shows the ends of its
+/// logs if the test has failed. With `FRMCS_KEEP` set, its directory stays.
+pub struct Lab {
+    handle: handle::Lab,
+    _lifeline: PipeWriter,
+    _directory: TempDir,
+    _slot: Slot,
+}
+
+/// How a lab is to differ from the default.
+#[derive(Default)]
+pub struct Setup {
+    options: Vec<String>,
+    patches: Vec<(&'static str, String)>,
+}
+
+impl Lab {
+    pub fn up() -> Result<Self> {
+        Setup::default().up()
+    }
+
+    /// With these options of `frmcs-lab up`.
+    pub fn with(options: &[&str]) -> Setup {
+        Setup {
+            options: options.iter().map(|&option| option.to_owned()).collect(),
+            patches: Vec::new(),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory().path()
+    }
+
+    /// `frmcs-lab SUBCOMMAND --dir … ARGUMENTS`
+    pub fn command(&self, subcommand: &str, arguments: &[&str]) -> Result<Command> {
+        let mut command = frmcs_lab(subcommand, self.path())?;
+        command.args(arguments);
+        Ok(command)
+    }
+
+    /// `frmcs-lab exec --dir … HOST -- LINE`
+    pub fn on(&self, host: &str, line: &[&str]) -> Result<Command> {
+        self.command("exec", &[&[host, "--"], line].concat())
+    }
+
+    /// Runs a command on `host` that must succeed, for what it prints.
+    pub fn run(&self, host: &str, line: &[&str]) -> Result<String> {
+        output_of(&mut self.on(host, line)?)
+    }
+
+    /// An admin request that has no arguments, such as `state` or `decline-next`.
+    pub fn tell(&self, host: &str, command: &str) -> Result<Value> {
+        self.admin(host, &json!({ "command": command }))
+    }
+
+    /// Waits for a state of a domain, a radio or a remote of which `holds` is true.
+    pub fn await_state(
+        &self,
+        host: &str,
+        what: &str,
+        holds: impl Fn(&Value) -> bool,
+    ) -> Result<Value> {
+        self.await_admin(host, &json!({ "command": "state" }), what, holds)
+    }
+
+    /// Waits until `remote` has exactly `count` sessions.
+    pub fn await_sessions(&self, remote: &str, count: usize) -> Result<Value> {
+        self.await_state(remote, &format!("have {count} sessions"), |state| {
+            state["sessions"].as_array().map(Vec::len) == Some(count)
+        })
+    }
+
+    /// How many packets the train's gateway has dropped for `reason`.
+    pub fn dropped(&self, reason: &str) -> Result<u64> {
+        Ok(dropped(&self.status(GATEWAY)?, reason))
+    }
+
+    /// Waits until the train's gateway has dropped at least `count` packets for `reason`.
+    pub fn await_dropped(&self, reason: &str, count: u64) -> Result<()> {
+        let what = format!("count {count} drops as {reason}");
+        self.await_status(GATEWAY, &what, |status| dropped(status, reason) >= count)
+            .map(drop)
+    }
+
+    /// The hosts that have a log.
+    pub fn logging_hosts(&self) -> Vec<String> {
+        let logs = fs::read_dir(self.path().join("logs")).into_iter().flatten();
+        let hosts = logs.filter_map(|log| Some(log.ok()?.path().file_stem()?.to_str()?.to_owned()));
+        let mut hosts: Vec<_> = hosts.collect();
+        hosts.sort();
+        hosts
+    }
+}
+
+impl Setup {
+    /// TOML to merge over the configuration of the train's gateway.
+    #[must_use]
+    pub fn gateway_config(mut self, patch: &str) -> Self {
+        self.patches.push(("--gateway-config", patch.to_owned()));
+        self
+    }
+
+    /// TOML to merge over the configuration of the trackside gateways.
+    #[must_use]
+    pub fn trackside_config(mut self, patch: &str) -> Self {
+        self.patches.push(("--trackside-config", patch.to_owned()));
+        self
+    }
+
+    pub fn up(self) -> Result<Lab> {
+        let slot = Slot::take();
+        let directory = tempfile::Builder::new()
+            .prefix("frmcs-test-")
+            .disable_cleanup(std::env::var_os("FRMCS_KEEP").is_some())
+            .tempdir()?;
+        let mut up = frmcs_lab("up", directory.path())?;
+        for (number, (option, patch)) in self.patches.iter().enumerate() {
+            let file = directory.path().join(format!("patch-{number}.toml"));
+            fs::write(&file, patch)?;
+            up.arg(option).arg(file);
+        }
+        let (far_end, lifeline) = std::io::pipe()?;
+        output_of(up.arg("--tied").args(&self.options).stdin(far_end))?;
+        let handle = handle::Lab::open(directory.path(), programs()?)?;
+        Ok(Lab {
+            handle,
+            _lifeline: lifeline,
+            _directory: directory,
+            _slot: slot,
+        })
+    }
+}
+
+impl Deref for Lab {
+    type Target = handle::Lab;
+
+    fn deref(&self) -> &handle::Lab {
+        &self.handle
+    }
+}
+
+#[expect(
+    clippy::print_stdout,
+    reason = "the test runner shows it after a failure"
+)]
+impl Drop for Lab {
+    fn drop(&mut self) {
+        let directory = self.directory();
+        let ended = handle::down(directory);
+        let mut panicked = Vec::new();
+        for host in self.logging_hosts() {
+            let log = directory.log(&host);
+            if !log.is_empty() {
+                let lines = if host == GATEWAY { 40 } else { 12 };
+                println!("{}", directory.log_tail(&host, lines));
+            }
+            if log.contains("panicked at") {
+                panicked.push(host);
+            }
+        }
+        if !std::thread::panicking() {
+            assert!(ended.is_ok(), "{ended:?}");
+            assert!(panicked.is_empty(), "a panic is in the log of {panicked:?}");
+        }
+    }
+}
+
+fn dropped(status: &Value, reason: &str) -> u64 {
+    status["counters"]["dropped"][reason].as_u64().unwrap_or(0)
+}

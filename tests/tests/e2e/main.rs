@@ -1,0 +1,11 @@
+//! End-to-end tests: the real binaries in the lab, with a module for each topic.
+
+mod curl;
+mod demo;
+mod lab;
+mod refusals;
+mod restarts;
+mod scripts;
+mod secrets;
+mod sessions;
+mod signalling;
