@@ -4,6 +4,8 @@ mod at;
 mod modem;
 mod port;
 mod spec;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -10,6 +10,8 @@ mod idms;
 mod json;
 mod login;
 mod signature;
+#[cfg(test)]
+mod tests;
 mod tokens;
 mod url;
 

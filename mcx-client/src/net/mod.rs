@@ -3,6 +3,8 @@
 mod dns;
 mod endpoint;
 mod race;
+#[cfg(test)]
+mod tests;
 mod trust;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
