@@ -6,4 +6,5 @@ pub mod host;
 pub mod location;
 pub mod naming;
 pub mod ops;
+pub mod radio;
 pub mod user_plane;
