@@ -5,6 +5,7 @@ pub mod control;
 pub mod host;
 pub mod location;
 pub mod naming;
+pub mod obapp;
 pub mod ops;
 pub mod radio;
 pub mod user_plane;
