@@ -86,3 +86,22 @@ fn set(path: &Path, value: u8) -> Result<(), Error> {
         _ => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::host::testbed::Namespace;
+
+    #[test]
+    fn the_one_switch_for_ipv6_leaves_router_advertisements_as_they_were() {
+        let namespace = Namespace::new();
+        namespace.sh(
+            "ip link add hears type veth peer name deaf; cd /proc/sys/net/ipv6/conf
+            echo 0 > all/forwarding; echo 1 > hears/accept_ra; echo 0 > deaf/accept_ra",
+        );
+        namespace.enter(|| forward_ipv6_everywhere().unwrap());
+        let after = namespace
+            .sh("cd /proc/sys/net/ipv6/conf; cat all/forwarding hears/accept_ra deaf/accept_ra");
+        assert_eq!(after, "1\n2\n0\n");
+    }
+}

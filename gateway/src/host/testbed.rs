@@ -121,6 +121,7 @@ impl Site {
 
     /// Starts a gateway whose radios are `wwan0` and `wwan1`.
     pub fn start(&self) -> Gateway {
+        self.wait_for_no_tun();
         let lan_addresses = vec![
             "fd00:1::1/64".parse().unwrap(),
             "10.0.1.1/24".parse().unwrap(),
@@ -144,6 +145,13 @@ impl Site {
             host,
             runtime,
         }
+    }
+
+    /// A process that another test is starting shares our files until it has been executed.
+    pub fn wait_for_no_tun(&self) {
+        wait_until("the TUN device to go", || {
+            !self.gateway.sh("ip link").contains("frmcs0")
+        });
     }
 
     pub fn block_on<T: Send>(&self, gateway: &Gateway, work: impl Future<Output = T> + Send) -> T {

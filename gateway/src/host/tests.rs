@@ -64,11 +64,11 @@ fn flows_under_way_end_with_unbinding_a_stop_or_a_crash() {
             "unbinding" => train.site.set_forwarding(&gateway, &[]),
             "stop" => train.site.block_on(&gateway, gateway.host.stop()),
             // This undoes nothing but what the kernel undoes for a killed process.
-            _ => drop(gateway),
+            _ => {
+                drop(gateway);
+                train.site.wait_for_no_tun();
+            }
         }
-        wait_until("the device to go", || {
-            ending != "crash" || !train.site.gateway.sh("ip link").contains("frmcs0")
-        });
         for (call, mapped) in calls.iter().zip(mapped) {
             train.assert_closed(call, Some(mapped));
         }
@@ -151,6 +151,22 @@ fn other_interfaces_are_left_alone() {
             b"hello",
         );
     }
+}
+
+#[test]
+fn a_radio_that_appears_later_is_set_up_too() {
+    let site = Site::new();
+    site.gateway
+        .sh("echo 2 > /proc/sys/net/ipv4/conf/default/rp_filter");
+    let gateway = site.start();
+    site.gateway
+        .sh("ip link add wwan1 type veth peer name module");
+    wait_until("the radio's settings", || {
+        site.block_on(&gateway, tokio::task::yield_now());
+        site.gateway
+            .sh("cd /proc/sys/net/ipv4/conf/wwan1; cat rp_filter forwarding")
+            == "0\n1\n"
+    });
 }
 
 impl Train {

@@ -1,6 +1,6 @@
 //! The TUN device. A frame is a virtio-net header and a packet, whether or not it has offloads.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use tracing::debug;
@@ -34,10 +34,13 @@ impl Tun {
                 .build_sync()
         };
         let device = build(true).or_else(|_| build(false)).map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot create the TUN device {TUN_NAME}: {error}"),
-            )
+            let hint = match error.kind() {
+                ErrorKind::ResourceBusy => "; is another gateway running?",
+                ErrorKind::PermissionDenied => "; the gateway needs CAP_NET_ADMIN and /dev/net/tun",
+                _ => "",
+            };
+            let why = format!("cannot create the TUN device {TUN_NAME}: {error}{hint}");
+            io::Error::new(error.kind(), why)
         })?;
         device.set_nonblocking(true)?;
         if let Err(error) = device.set_tx_queue_len(QUEUE) {

@@ -1,47 +1,15 @@
-//! Two gateways with real TUN devices and sockets. The kernel checks every checksum.
+//! Gateways with real TUN devices and sockets. The kernel checks every checksum.
 
-use std::io::{self, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+mod rig;
+
 use std::sync::atomic::Ordering;
-use std::thread;
 
-use socket2::SockRef;
-
-use super::packet::{Family, gre, samples};
-use super::{DropReason, Event, Flow, LegId, LegSocket, Peer, SessionKey};
+use self::rig::{GROUND_RADIO, Half, LEG, Line, RBC, SESSION, TRAIN, V4, V6, peer, tunnelled};
+use super::packet::samples;
+use super::{DropReason, Event, Flow, LegId, LegSocket, SessionKey, inbox};
 use crate::host::testbed::{
-    APP, GATEWAY, Gateway, NEIGHBOUR, Namespace, PATIENCE, Site, at, ip, next_traffic_class, pass,
-    receive, wait_until,
+    APP, GATEWAY, NEIGHBOUR, Namespace, Site, at, ip, next_traffic_class, pass, receive, wait_until,
 };
-
-const SESSION: SessionKey = SessionKey(1);
-const LEG: LegId = LegId(1);
-const TRAIN_RADIO: [&str; 2] = ["fd00:f::1", "10.255.0.1"];
-const GROUND_RADIO: [&str; 2] = ["fd00:f::2", "10.255.0.2"];
-/// Each application's name for the other.
-const RBC: [&str; 2] = ["fd46::1", "100.127.0.1"];
-const TRAIN: [&str; 2] = ["fd46::2", "100.127.0.2"];
-const V6: usize = 0;
-const V4: usize = 1;
-
-struct End {
-    site: Site,
-    gateway: Gateway,
-    radio: [&'static str; 2],
-}
-
-struct Line {
-    train: End,
-    ground: End,
-}
-
-/// A gateway whose far end is a plain socket.
-struct Half {
-    train: End,
-    network: Namespace,
-    far: UdpSocket,
-    leg: SocketAddr,
-}
 
 #[test]
 fn tcp_passes_intact_in_every_mix_of_families() {
@@ -59,17 +27,22 @@ fn tcp_passes_intact_in_every_mix_of_families() {
     let counters = line.train.gateway.plane.counters();
     assert!(counters.sessions[&SESSION].sent_bytes > 16 << 20);
     assert_eq!(counters.sessions[&SESSION], counters.total);
-    // Super-packets came from the device, and went to it.
+    // Both devices saw far fewer frames, each way, than there were packets.
     let frames = line
         .train
         .site
         .gateway
-        .sh("awk '/frmcs0/ { print $3, $11 }' /proc/net/dev");
-    let frames: Vec<u64> = frames
-        .split_whitespace()
-        .map(|count| count.parse().unwrap())
-        .collect();
-    assert!(frames[0] < counters.total.received_packets && frames[1] < counters.total.sent_packets);
+        .sh("awk '/frmcs0|wwan0/ { print $3; print $11 }' /proc/net/dev");
+    let frames: Vec<u64> = frames.lines().map(|count| count.parse().unwrap()).collect();
+    let packets = counters
+        .total
+        .sent_packets
+        .min(counters.total.received_packets);
+    assert_eq!(
+        frames.iter().filter(|&&count| count < packets / 2).count(),
+        4,
+        "{frames:?} of {packets}"
+    );
 }
 
 #[test]
@@ -171,13 +144,6 @@ fn a_host_reaches_a_network() {
 fn packets_wait_for_a_leg_and_keep_their_order() {
     let mut line = Line::new();
     let (app, rbc) = line.sockets(V6);
-    // The LAN's neighbours are known by the time the packets are timed.
-    pass(
-        &app,
-        at(GATEWAY[V6], 9),
-        &line.train.site.gateway.udp(GATEWAY[V6], 9),
-        b"hello",
-    );
     line.connect(LEG, V6, [1500, 1500]);
     line.train.gateway.plane.send_on(SESSION, None);
     for number in 0..20 {
@@ -325,22 +291,11 @@ fn the_firewall_keeps_a_tunnel_from_the_gateway_even_if_a_flow_leads_there() {
 #[test]
 fn early_datagrams_wait_and_closing_delivers_them() {
     let half = Half::new(V4);
-    let app = half.train.site.lan.udp(APP[V6], 7914);
-    // Both links' neighbours are known, so that all the datagrams are in the socket at once.
-    pass(
-        &half.train.site.gateway.udp(GATEWAY[V6], 0),
-        at(APP[V6], 7914),
-        &app,
-        b"hello",
+    let app = half.app();
+    half.fill(
+        half.leg,
+        (0..100).map(|number| tunnelled(APP[V6], &[number])),
     );
-    let own = half.train.site.gateway.udp(TRAIN_RADIO[V4], 0);
-    let back = pass(&own, half.far.local_addr().unwrap(), &half.far, b"hello");
-    for number in 0..100 {
-        half.far
-            .send_to(&tunnelled(APP[V6], &[number]), half.leg)
-            .unwrap();
-    }
-    pass(&half.far, back, &own, b"behind");
     half.connect();
     half.train.gateway.plane.remove_session(SESSION);
     for number in 0..100 {
@@ -390,154 +345,51 @@ fn the_ping_fails_once_the_device_is_gone() {
     assert!(!gateway.plane.ping());
 }
 
-impl End {
-    fn new(
-        site: Site,
-        radio: [&'static str; 2],
-        remote: [&str; 2],
-        far: Option<[&str; 2]>,
-    ) -> Self {
-        let gateway = site.start();
-        let flows = [V6, V4].map(|family| Flow::Host {
-            local: ip(APP[family]),
-            remote: ip(remote[family]),
-            far: far.map(|far| ip(far[family])),
-        });
-        gateway.plane.set_session(SESSION, flows.into());
-        Self {
-            site,
-            gateway,
-            radio,
+#[test]
+fn a_flood_on_one_leg_starves_no_other() {
+    let half = Half::new(V4);
+    let (app, quiet) = (half.app(), LegId(2));
+    half.fill(half.leg, (0..100).map(|_| tunnelled(APP[V6], b"flood")));
+    half.fill(
+        half.train.open(quiet, V4, 1500),
+        [tunnelled(APP[V6], b"quiet")].into_iter(),
+    );
+    {
+        let mut engine = half.train.gateway.plane.shared.engine();
+        for leg in [LEG, quiet] {
+            engine.connect_leg(leg, SESSION, peer(half.far.local_addr().unwrap()));
         }
     }
-
-    fn open(&self, leg: LegId, family: usize, link_mtu: u16) -> SocketAddr {
-        let socket = LegSocket {
-            radio: 0,
-            interface: "wwan0".into(),
-            local: ip(self.radio[family]),
-            link_mtu,
-            dscp: 40,
-            priority: 0,
-        };
-        self.site
-            .gateway
-            .enter(|| self.gateway.plane.open_leg(leg, &socket).unwrap())
-    }
-
-    fn connect(&self, leg: LegId, far: SocketAddr) {
-        self.gateway.plane.connect_leg(leg, SESSION, peer(far));
-        self.gateway.plane.send_on(SESSION, Some(leg));
-    }
-
-    fn expect_drops(&self, expected: &[(DropReason, u64)]) {
-        let drops = || self.gateway.plane.counters().drops;
-        let total = expected.iter().map(|(_, count)| count).sum();
-        wait_until("the drops", || drops().values().sum::<u64>() >= total);
-        assert_eq!(drops(), expected.iter().copied().collect());
-    }
+    // The thread may have woken for the flood alone, and so give it two turns.
+    let place = (0..=100).position(|_| receive(&app).0 == b"quiet").unwrap();
+    assert!(place <= 2 * inbox::MESSAGES, "{place}");
 }
 
-impl Line {
-    /// The two ends have a session, but no leg yet.
-    fn new() -> Self {
-        let (train, ground) = (Site::new(), Site::new());
-        train
-            .gateway
-            .wire("wwan0", TRAIN_RADIO, &ground.gateway, "wwan0", GROUND_RADIO);
-        Self {
-            train: End::new(train, TRAIN_RADIO, RBC, Some(APP)),
-            ground: End::new(ground, GROUND_RADIO, TRAIN, None),
+#[test]
+fn what_a_socket_has_no_room_for_is_counted() {
+    let half = Half::new(V4);
+    let (plane, datagram) = (&half.train.gateway.plane, tunnelled(APP[V6], &[0; 1300]));
+    half.fill(half.leg, std::iter::repeat_n(datagram.clone(), 4000));
+    half.connect();
+    // The kernel reports its count with the next datagram that fits.
+    let mut sent = 4000;
+    wait_until("every datagram to be accounted for", || {
+        let counters = plane.counters();
+        let lost = counters.drops.get(&DropReason::ReceiveOverflow);
+        let settled = lost.is_some_and(|lost| counters.total.received_packets + lost == sent);
+        if !settled {
+            half.far.send_to(&datagram, half.leg).unwrap();
+            sent += 1;
         }
-    }
-
-    fn connect(&self, leg: LegId, family: usize, [train_mtu, ground_mtu]: [u16; 2]) {
-        let (train, ground) = (
-            self.train.open(leg, family, train_mtu),
-            self.ground.open(leg, family, ground_mtu),
-        );
-        self.ground.connect(leg, train);
-        self.train.connect(leg, ground);
-    }
-
-    fn sockets(&self, family: usize) -> (UdpSocket, UdpSocket) {
-        (
-            self.train.site.lan.udp(APP[family], 0),
-            self.ground.site.lan.udp(APP[family], 7914),
-        )
-    }
-
-    /// Has the ground echo checked data, and gives the segment size that both ends settled on.
-    fn echo_tcp(&self, family: usize, length: usize) -> u32 {
-        let listener = self
-            .ground
-            .site
-            .lan
-            .enter(|| TcpListener::bind(at(APP[family], 0)).unwrap());
-        let to = at(RBC[family], listener.local_addr().unwrap().port());
-        let client = self.train.site.lan.enter(|| {
-            let socket = socket2::Socket::new(
-                socket2::Domain::for_address(to),
-                socket2::Type::STREAM,
-                None,
-            )
-            .unwrap();
-            socket.bind(&at(APP[family], 0).into()).unwrap();
-            socket.connect_timeout(&to.into(), PATIENCE).unwrap();
-            TcpStream::from(socket)
-        });
-        let (server, caller) = listener.accept().unwrap();
-        assert_eq!(caller.ip(), ip(TRAIN[family]));
-        for stream in [&client, &server] {
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
-            stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        }
-        let data = (0..=250).collect::<Vec<u8>>().repeat(length / 251 + 1);
-        let mut echoed = vec![0; data.len()];
-        thread::scope(|scope| {
-            scope.spawn(|| io::copy(&mut &server, &mut &server).unwrap());
-            scope.spawn(|| (&client).write_all(&data).unwrap());
-            (&client).read_exact(&mut echoed).unwrap();
-            client.shutdown(Shutdown::Write).unwrap();
-        });
-        assert!(echoed == data);
-        let [ours, theirs] =
-            [&client, &server].map(|stream| SockRef::from(stream).tcp_mss().unwrap());
-        assert_eq!(ours, theirs);
-        ours
-    }
+        settled
+    });
 }
 
-impl Half {
-    fn new(family: usize) -> Self {
-        let (site, network) = (Site::new(), Namespace::new());
-        site.gateway
-            .wire("wwan0", TRAIN_RADIO, &network, "eth0", GROUND_RADIO);
-        let train = End::new(site, TRAIN_RADIO, RBC, Some(APP));
-        Self {
-            leg: train.open(LEG, family, 1500),
-            far: network.udp(GROUND_RADIO[family], 0),
-            train,
-            network,
-        }
-    }
-
-    fn connect(&self) {
-        self.train.connect(LEG, self.far.local_addr().unwrap());
-    }
-}
-
-fn peer(address: SocketAddr) -> Peer {
-    Peer {
-        address,
-        source_port: address.port(),
-    }
-}
-
-fn tunnelled(destination: &str, payload: &[u8]) -> Vec<u8> {
-    [
-        &gre::header(Family::V6)[..],
-        &samples::udp(samples::ends("fd00:77::7", destination), payload),
-    ]
-    .concat()
+#[test]
+fn the_tunnel_follows_a_change_of_the_links_mtu() {
+    let line = Line::new();
+    line.connect(LEG, V4, [1500, 1500]);
+    line.train.gateway.plane.set_link_mtu(0, 1400);
+    line.train.gateway.plane.set_link_mtu(1, 1300);
+    assert_eq!(line.echo_tcp(V4, 10_000), 1400 - 32 - 40 - 12);
 }
