@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use self::ruleset::Ruleset;
+use self::ruleset::{Headers, Ruleset};
 pub use self::types::{Forwarding, Settings};
 
 /// The mark that routes a packet into the TUN device, for as long as that exists.
@@ -62,7 +62,7 @@ impl Host {
         let ruleset = Ruleset::new(settings.clone())?;
         // The firewall comes first: nothing may be forwarded without it, and the new routes would
         // revive a predecessor's openings.
-        firewall::apply(&ruleset.render(&[])?).await?;
+        firewall::apply(&ruleset.render(&[], Headers::Keep)?).await?;
         routing::install(&settings.lan_interface)
             .await
             .map_err(Error::Routing)?;
@@ -77,7 +77,16 @@ impl Host {
     /// Opens exactly these, in one step. Flows that are no longer covered end at once.
     pub async fn set_forwarding(&self, open: Vec<Forwarding>) -> Result<(), Error> {
         let ruleset = self.ruleset.lock().await;
-        firewall::apply(&ruleset.render(&open)?).await
+        match firewall::apply(&ruleset.render(&open, Headers::Rewrite)?).await {
+            // Some kernels let no user namespace change a packet. An emergency call without its
+            // DSCP is better than none.
+            Err(refusal @ Error::Firewall(_)) => {
+                firewall::apply(&ruleset.render(&open, Headers::Keep)?).await?;
+                warn!(%refusal, "tight-coupled traffic keeps its own DSCP and MSS");
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Closes what is open and removes the routing rules. The firewall stays.

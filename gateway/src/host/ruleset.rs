@@ -18,6 +18,13 @@ pub struct Ruleset {
     settings: Settings,
 }
 
+/// Whether the rules for tight-coupled traffic set its DSCP and MSS.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Headers {
+    Rewrite,
+    Keep,
+}
+
 /// The rules that depend on what is open, by chain.
 #[derive(Default)]
 struct Openings {
@@ -46,10 +53,10 @@ impl Ruleset {
     }
 
     /// A script that replaces the table, whether or not it exists.
-    pub fn render(&self, open: &[Forwarding]) -> Result<String, Error> {
+    pub fn render(&self, open: &[Forwarding], headers: Headers) -> Result<String, Error> {
         let mut openings = Openings::default();
         for forwarding in open {
-            self.open(forwarding, &mut openings)?;
+            self.open(forwarding, headers, &mut openings)?;
         }
         let Openings {
             track,
@@ -146,12 +153,23 @@ table inet frmcs {{
     }
 
     /// Every packet is judged anew, so a flow ends with its opening.
-    fn open(&self, forwarding: &Forwarding, rules: &mut Openings) -> Result<(), Error> {
+    fn open(
+        &self,
+        forwarding: &Forwarding,
+        headers: Headers,
+        rules: &mut Openings,
+    ) -> Result<(), Error> {
         let radio = self.settings.radio_interfaces.get(forwarding.radio);
         let radio = quoted(radio.ok_or(Error::UnknownRadio(forwarding.radio))?);
         let lan = quoted(&self.settings.lan_interface);
         let mark = FIRST_RADIO_MARK + forwarding.radio;
-        let dscp = forwarding.dscp & 0x3f;
+        let rewrite = |rule: String| {
+            if headers == Headers::Rewrite {
+                rule
+            } else {
+                String::new()
+            }
+        };
         // The kernel removes the TUN device and its routes when the process ends, and from then on
         // this matches nothing.
         let running = format!(
@@ -176,9 +194,10 @@ table inet frmcs {{
                 continue;
             };
             let outward = format!("{ip} saddr {addresses} {ip} daddr {networks}");
+            let set_dscp = rewrite(format!("{ip} dscp set {}", forwarding.dscp & 0x3f));
             rules.track += &format!("        {outward} accept\n");
             rules.steer += &format!(
-                "        iifname {lan} {outward} {running} meta mark set {mark:#x} {ip} dscp set {dscp} accept
+                "        iifname {lan} {outward} {running} meta mark set {mark:#x} {set_dscp} accept
         iifname {radio} ct direction reply ct original {ip} saddr {addresses} \
                  ct original {ip} daddr {networks} {running} meta mark set {REPLY_MARK:#x} accept\n"
             );
@@ -188,8 +207,11 @@ table inet frmcs {{
         let outward = format!(
             "iifname {lan} oifname {radio} meta mark {mark:#x} ct state new,established,related"
         );
+        let clamp = rewrite(format!(
+            "{outward} tcp flags syn tcp option maxseg size set rt mtu"
+        ));
         let forward = format!(
-            "        {outward} tcp flags syn tcp option maxseg size set rt mtu
+            "        {clamp}
         {outward} accept
         iifname {radio} oifname {lan} meta mark {REPLY_MARK:#x} accept\n"
         );
@@ -275,7 +297,9 @@ mod tests {
             radio: 1,
             dscp: 0,
         };
-        let outcome = ruleset("lan0", "wwan0").unwrap().render(&[open]);
+        let outcome = ruleset("lan0", "wwan0")
+            .unwrap()
+            .render(&[open], Headers::Rewrite);
         assert!(matches!(outcome, Err(Error::UnknownRadio(1))));
     }
 }
