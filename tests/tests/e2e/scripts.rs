@@ -36,3 +36,25 @@ fn the_conformance_table_may_name_only_tests_that_exist() -> Result<()> {
     assert!(check("| 2.1 | met | |").is_err());
     Ok(())
 }
+
+#[test]
+fn without_apt_the_missing_packages_are_listed() -> Result<()> {
+    let path = tempfile::tempdir()?;
+    std::os::unix::fs::symlink("/bin/sh", path.path().join("curl"))?;
+    let need = |packages: &[&str]| {
+        output_of(
+            script("need-packages")
+                .env("PATH", path.path())
+                .args(packages),
+        )
+    };
+    need(&["curl"])?;
+    let error = need(&["curl", "shellcheck", "gcc"])
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.contains("Missing packages: shellcheck gcc\n"),
+        "{error}"
+    );
+    Ok(())
+}
