@@ -36,6 +36,7 @@ impl Server {
         let migrates = !request.message.body.is_empty() && !self.is_voice(name);
         require(!migrates || follows, 403, "migration precedes registration")?;
 
+        let old_flow = self.registration(name).ok().map(|current| current.flow);
         if request.header("Contact") == Some("*") {
             let removes = request.expires()? == Some(0);
             require(removes, 400, "Contact * needs Expires 0")?;
@@ -43,13 +44,18 @@ impl Server {
         } else if request.header("Contact").is_some() {
             self.bind(name, request)?;
         }
-        if migrates {
-            return self.migrate(name, request);
+        let result = if migrates {
+            self.migrate(name, request)
+        } else {
+            let ok = self.registered(name, request);
+            ok.map(|ok| self.sip.respond(request, ok))
+        };
+        let flow = self.registration(name).ok().map(|current| current.flow);
+        if flow == Some(request.flow) && flow != old_flow {
+            self.move_dialogs(name, request.flow);
         }
-        let ok = self.registered(name, request)?;
-        self.sip.respond(request, ok);
         self.repeat_missed_notifications(name);
-        Ok(())
+        result
     }
 
     /// TS 24.282 7A. The encoding is unconfirmed.
@@ -154,10 +160,7 @@ impl Server {
             expires: self.sip.now + seconds(granted),
             cseq: request.cseq,
         };
-        let old = self.account(name)?.registration.replace(registration);
-        if old.is_none_or(|old| old.flow != request.flow) {
-            self.move_dialogs(name, request.flow);
-        }
+        self.account(name)?.registration = Some(registration);
         Ok(())
     }
 
