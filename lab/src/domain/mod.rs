@@ -1,6 +1,5 @@
 //! One simulated railway service domain: DNS, IdMS, SIP core and MCData server.
 
-pub mod admin;
 pub mod dns;
 mod idms;
 mod jwt;
@@ -15,7 +14,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use serde_json::Value;
+use tokio::sync::mpsc;
 
+use crate::socket::{self, Reply};
 use idms::Idms;
 pub use jwt::{PublicKey, SigningKey};
 use server::Server;
@@ -33,21 +35,25 @@ pub async fn run(spec: Spec) -> Result<()> {
     let dns = dns::Server::bind(&spec.addresses, spec.ports.dns, spec.dns.clone()).await?;
     let _https = idms.listen().await?;
     let sockets = Sockets::bind(&spec, &listen::tls(&spec, &[])?).await?;
-    let admin = admin::Socket::bind(&spec.admin_socket)?;
+    let admin = socket::listen(&spec.admin_socket)?;
     tracing::info!("{} is ready", spec.sip_domain);
     tokio::try_join!(dns.run(), drive(server, sockets, admin))?;
     Ok(())
 }
 
-async fn drive(mut server: Server, mut sockets: Sockets, mut admin: admin::Socket) -> Result<()> {
+async fn drive(
+    mut server: Server,
+    mut sockets: Sockets,
+    mut admin: mpsc::Receiver<(Value, Reply)>,
+) -> Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     loop {
         tokio::select! {
             event = sockets.next() => {
                 server.handle(event.context("the SIP sockets have stopped")?, Instant::now());
             }
-            Some((request, answer)) = admin.next() => {
-                let _ = answer.send(server.administer(request, Instant::now()));
+            Some((request, answer)) = admin.recv() => {
+                answer.send(server.administer(request, Instant::now()));
             }
             _ = ticks.tick() => server.tick(Instant::now()),
         }
