@@ -1,0 +1,150 @@
+//! Which network each radio selects: with two radios make before break, with one break late.
+
+use std::time::Duration;
+
+use tracing::info;
+
+use super::{Action, Control, Profile, Review, clients::Preparation, radios::Radio, timer::Timer};
+use crate::config::{Coupling, DomainName, Plmn, RadioName};
+
+/// How long sessions may take to leave a radio that is to change network.
+const VACATING: Duration = Duration::from_secs(5);
+
+impl Control {
+    pub(super) fn plan_radios(&mut self) {
+        let goal = self.transition.goal().clone();
+        let Some(plmn) = self.plmn_of(&goal).filter(|_| !self.stopping) else {
+            return;
+        };
+        let split = self.needs_two_networks(&goal);
+        let going = (self.radios.iter())
+            .filter(|(_, radio)| radio.steerable && (!split || radio.status.plmn == Some(plmn)));
+        for name in going.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            self.send_radio(&name, plmn);
+        }
+        let travellers = self.apps.values().map(|app| app.profile.clone());
+        for profile in travellers.collect::<Vec<_>>() {
+            if split && self.is_bound_for(&profile, &goal) {
+                self.send_a_scout(&profile, &goal, plmn);
+            }
+        }
+    }
+
+    /// Tells the radios that nothing can leave any more to change network.
+    pub(super) fn switch_vacated_radios(&mut self) {
+        let vacated = self.radios.iter().filter_map(|(name, radio)| {
+            let plmn = radio.leaving_for?;
+            let waits = self.timers.runs(Timer::Vacate(name.clone())) && self.has_stragglers(name);
+            (!waits).then(|| (name.clone(), plmn))
+        });
+        for (name, plmn) in vacated.collect::<Vec<_>>() {
+            self.select(&name, plmn);
+        }
+    }
+
+    pub(super) fn select(&mut self, name: &RadioName, plmn: Plmn) {
+        let Some(radio) = self.radios.get_mut(name) else {
+            return;
+        };
+        info!(radio = %name, %plmn, "radio selects a network");
+        (radio.asked, radio.leaving_for, radio.rested_on) = (Some(plmn), None, None);
+        self.timers.stop(Timer::Vacate(name.clone()));
+        self.act(Action::SelectPlmn(name.clone(), plmn));
+        self.doubt(Review::Pool);
+    }
+
+    pub(super) fn plmn_of(&self, domain: &DomainName) -> Option<Plmn> {
+        self.config.domains.get(domain)?.plmn
+    }
+
+    fn needs_two_networks(&self, goal: &DomainName) -> bool {
+        if self.transition.target().is_some() {
+            return goal != &self.transition.serving;
+        }
+        let mut clients = self.clients.values();
+        clients.any(|client| client.domain != *goal && self.travels(&client.profile))
+            || (self.timers.runs(Timer::Overlap) && !self.forwarding.is_empty())
+    }
+
+    fn is_bound_for(&self, profile: &Profile, goal: &DomainName) -> bool {
+        match profile.app.coupling {
+            Coupling::Tight => true,
+            Coupling::Loose | Coupling::SuperLoose => {
+                // With nobody to migrate, any radio that gets there completes the transition.
+                (self.travels(profile) && profile.app.domains.contains(goal)) || !self.anyone_migrates_to(goal)
+            }
+        }
+    }
+
+    /// Sees that one of the application's radios is in, or on its way to, the domain `goal`.
+    fn send_a_scout(&mut self, profile: &Profile, goal: &DomainName, plmn: Plmn) {
+        let provides = |radio: &Radio| match radio.steerable {
+            true => radio.destination() == Some(plmn),
+            false => self.reaches(radio, goal),
+        };
+        if self.radios_of(profile).any(|(_, radio)| provides(radio)) {
+            return;
+        }
+        let spare = (self.radios_of(profile).enumerate())
+            .filter(|(_, (_, radio))| radio.steerable)
+            .max_by_key(|&(rank, (name, radio))| (radio.works(), !self.serves_travellers(name), rank));
+        let Some((_, (name, radio))) = spare else {
+            return;
+        };
+        let name = name.clone();
+        let is_the_last = radio.works()
+            && !self.radios_of(profile).any(|(other, radio)| {
+                *other != name && radio.works() && radio.destination() != Some(plmn)
+            });
+        if is_the_last {
+            if !self.is_prepared_for(goal) {
+                return;
+            }
+            self.transition.break_with_serving_domain();
+        }
+        self.send_radio(&name, plmn);
+    }
+
+    /// Whether the clients for `goal` have done what they can while home is still in reach.
+    fn is_prepared_for(&self, goal: &DomainName) -> bool {
+        let states = (self.migrating_seats(goal))
+            .map(|seat| self.client_in(seat, goal).map(|(_, client)| &client.preparation))
+            .collect::<Vec<_>>();
+        let answered = |state: &_| matches!(state, Some(Preparation::Done | Preparation::Failed(_)));
+        states.is_empty()
+            || (states.contains(&Some(&Preparation::Done))
+                && (self.transition.is_overdue() || states.iter().all(answered)))
+    }
+
+    fn send_radio(&mut self, name: &RadioName, plmn: Plmn) {
+        let Some(radio) = self.radios.get_mut(name) else {
+            return;
+        };
+        if radio.destination() == Some(plmn) {
+            return;
+        }
+        if radio.asked == Some(plmn) {
+            radio.leaving_for = None;
+            self.timers.stop(Timer::Vacate(name.clone()));
+        } else if radio.status.plmn == Some(plmn) {
+            self.select(name, plmn);
+        } else {
+            radio.leaving_for = Some(plmn);
+            self.start_timer(Timer::Vacate(name.clone()), VACATING);
+        }
+    }
+
+    fn serves_travellers(&self, name: &RadioName) -> bool {
+        self.clients.values().any(|client| {
+            self.travels(&client.profile)
+                && client.bearer.as_ref().is_some_and(|bearer| bearer.radio == *name)
+        })
+    }
+
+    /// Whether the radio still carries a leg whose client has moved to another.
+    fn has_stragglers(&self, name: &RadioName) -> bool {
+        (self.legs.values().filter(|leg| leg.bearer.radio == *name))
+            .filter_map(|leg| self.clients.get(&leg.client)?.bearer.as_ref())
+            .any(|bearer| bearer.radio != *name)
+    }
+}
