@@ -8,4 +8,5 @@ pub mod naming;
 pub mod obapp;
 pub mod ops;
 pub mod radio;
+pub mod runtime;
 pub mod user_plane;

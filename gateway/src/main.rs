@@ -1,1 +1,5 @@
-fn main() {}
+//! The `frmcs-gateway` program.
+
+fn main() -> std::process::ExitCode {
+    frmcs_gateway::ops::cli::main()
+}

@@ -43,13 +43,21 @@ impl AliasName {
 }
 
 impl Control {
-    pub(super) fn operate_on_aliases(&mut self, ticket: Ticket, profile: &Profile, operation: Operation) -> Outcome {
+    pub(super) fn operate_on_aliases(
+        &mut self,
+        ticket: Ticket,
+        profile: &Profile,
+        operation: Operation,
+    ) -> Outcome {
         let seat = self.acting_seat(profile)?;
         if operation == Operation::ListAliases {
             return Ok(Some(self.list_aliases(profile, seat)));
         }
         let client = self.serving_client(seat).ok_or_else(|| {
-            let detail = format!("the service is not available: {}", self.why_unavailable(seat));
+            let detail = format!(
+                "the service is not available: {}",
+                self.why_unavailable(seat)
+            );
             ApiError::new(ErrorCause::Unavailable, detail)
         })?;
         let query = match operation {
@@ -64,9 +72,11 @@ impl Control {
                 return self.deactivate(ticket, holder, alias);
             }
             Operation::UsersOf(alias) => Query::UsersOf(self.read_alias(client, &alias)?),
-            Operation::AliasesOf(user) => {
-                Query::AliasesOf(user.as_str().parse().map_err(|why| ill_formed("user", why))?)
-            }
+            Operation::AliasesOf(user) => Query::AliasesOf(
+                user.as_str()
+                    .parse()
+                    .map_err(|why| ill_formed("user", why))?,
+            ),
             _ => return Err(ill_formed("operation", "it does not concern aliases")),
         };
         self.defer(ticket, seat, Awaits::Query(client))?;
@@ -74,32 +84,54 @@ impl Control {
         Ok(None)
     }
 
-    pub(super) fn on_query_answered(&mut self, query: QueryId, result: Result<QueryAnswer, String>) {
+    pub(super) fn on_query_answered(
+        &mut self,
+        query: QueryId,
+        result: Result<QueryAnswer, String>,
+    ) {
         let ticket = Ticket(query.0);
         let Some(seat) = self.pending.get(&ticket).map(|pending| pending.seat) else {
             return;
         };
         let answer = match result {
-            Ok(QueryAnswer::Aliases(aliases)) => {
-                Ok(Reply::Aliases(aliases.iter().map(|alias| self.show(seat, alias)).collect()))
-            }
-            Ok(QueryAnswer::Users(users)) => {
-                Ok(Reply::Users(users.iter().map(|user| UserId::lossy(user.as_str())).collect()))
-            }
+            Ok(QueryAnswer::Aliases(aliases)) => Ok(Reply::Aliases(
+                aliases.iter().map(|alias| self.show(seat, alias)).collect(),
+            )),
+            Ok(QueryAnswer::Users(users)) => Ok(Reply::Users(
+                users
+                    .iter()
+                    .map(|user| UserId::lossy(user.as_str()))
+                    .collect(),
+            )),
             Ok(_) => Err("the answer does not fit the question".to_owned()),
             Err(why) => Err(why),
         };
-        self.resume(ticket, answer.map_err(|why| ApiError::new(ErrorCause::Unavailable, why)));
+        self.resume(
+            ticket,
+            answer.map_err(|why| ApiError::new(ErrorCause::Unavailable, why)),
+        );
     }
 
-    pub(super) fn on_alias(&mut self, key: ClientKey, alias: FunctionalAlias, state: AliasState, by_network: bool) {
+    pub(super) fn on_alias(
+        &mut self,
+        key: ClientKey,
+        alias: FunctionalAlias,
+        state: AliasState,
+        by_network: bool,
+    ) {
         let ticket = self.waiting(|pending| pending.awaits.concerns(key, &alias));
-        let awaits = ticket.and_then(|ticket| self.pending.get(&ticket)).map(|pending| &pending.awaits);
+        let awaits = ticket
+            .and_then(|ticket| self.pending.get(&ticket))
+            .map(|pending| &pending.awaits);
         let activating = matches!(awaits, Some(Awaits::Activation(..)));
         let Some(client) = self.clients.get_mut(&key).filter(|client| !client.stopping) else {
             return;
         };
-        let (seat, profile, started) = (client.seat, client.profile.clone(), client.mcdata_id.is_some());
+        let (seat, profile, started) = (
+            client.seat,
+            client.profile.clone(),
+            client.mcdata_id.is_some(),
+        );
         let is_active = state == AliasState::Active;
         let before = client.aliases.insert(alias.clone(), state.clone());
         if is_active && by_network && client.wanted_aliases.insert(alias.clone()) {
@@ -137,10 +169,13 @@ impl Control {
     pub(super) fn sync_aliases(&mut self) {
         let live = self.clients.iter().filter(|(_, client)| !client.stopping);
         let wanted = live.map(|(key, client)| {
-            let requested = self.pending.values().filter_map(|pending| match &pending.awaits {
-                Awaits::Activation(asked, alias) if asked == key => Some(alias.clone()),
-                _ => None,
-            });
+            let requested = self
+                .pending
+                .values()
+                .filter_map(|pending| match &pending.awaits {
+                    Awaits::Activation(asked, alias) if asked == key => Some(alias.clone()),
+                    _ => None,
+                });
             let aliases = self.wanted_aliases(client).into_iter().chain(requested);
             (*key, aliases.collect::<BTreeSet<_>>())
         });
@@ -148,7 +183,8 @@ impl Control {
             let Some(client) = self.clients.get_mut(&key) else {
                 continue;
             };
-            (client.aliases).retain(|alias, state| *state == AliasState::Active || wanted.contains(alias));
+            (client.aliases)
+                .retain(|alias, state| *state == AliasState::Active || wanted.contains(alias));
             if client.wanted_aliases != wanted {
                 client.wanted_aliases = wanted.clone();
                 self.order(key, ClientOrder::SetAliases(wanted));
@@ -169,7 +205,12 @@ impl Control {
     pub(super) fn announce_aliases_dropped(&mut self, seat: SeatKey) {
         let held = self.clients_of(seat).flat_map(|(key, client)| {
             let aliases = self.active_aliases(key).into_iter();
-            aliases.map(|alias| (client.profile.clone(), self.outcome(seat, &alias, &AliasState::Inactive)))
+            aliases.map(|alias| {
+                (
+                    client.profile.clone(),
+                    self.outcome(seat, &alias, &AliasState::Inactive),
+                )
+            })
         });
         for (profile, outcome) in held.collect::<Vec<_>>() {
             self.notify_app(&profile, Event::Alias(outcome));
@@ -185,10 +226,15 @@ impl Control {
     }
 
     /// One bad value changes nothing.
-    pub(super) fn change_train_data(&mut self, fields: Vec<(TrainField, Option<String>)>) -> Answer {
+    pub(super) fn change_train_data(
+        &mut self,
+        fields: Vec<(TrainField, Option<String>)>,
+    ) -> Answer {
         let mut train = self.train.clone();
         for (field, value) in fields {
-            train.set(field, value.as_deref()).map_err(|why| ill_formed(field.name(), why))?;
+            train
+                .set(field, value.as_deref())
+                .map_err(|why| ill_formed(field.name(), why))?;
         }
         if train != self.train {
             info!(?train, "train data changed");
@@ -204,13 +250,22 @@ impl Control {
         Ok(Reply::TrainData(data))
     }
 
-    fn activate(&mut self, ticket: Ticket, key: ClientKey, alias: FunctionalAlias, take_over: bool) -> Outcome {
+    fn activate(
+        &mut self,
+        ticket: Ticket,
+        key: ClientKey,
+        alias: FunctionalAlias,
+        take_over: bool,
+    ) -> Outcome {
         let Some(client) = self.clients.get(&key) else {
             return Ok(Some(Reply::Done));
         };
         let (seat, app) = (client.seat, &client.profile.app);
         let sip_domain = self.sip_domain(&client.domain);
-        let allowed = app.allowed_aliases.iter().any(|pattern| pattern.matches_in(&alias, sip_domain));
+        let allowed = app
+            .allowed_aliases
+            .iter()
+            .any(|pattern| pattern.matches_in(&alias, sip_domain));
         if !allowed && !self.configured_aliases(client).contains(&alias) {
             let name = &app.name;
             return Err(forbidden(format!(
@@ -218,7 +273,8 @@ impl Control {
             )));
         }
         if client.wanted_aliases.len() >= MAX_ALIASES && !client.wanted_aliases.contains(&alias) {
-            let detail = format!("alias: the limit of {MAX_ALIASES} aliases is reached; deactivate one");
+            let detail =
+                format!("alias: the limit of {MAX_ALIASES} aliases is reached; deactivate one");
             return Err(ApiError::new(ErrorCause::TooManyRequests, detail));
         }
         self.refuse_if_changing(key, &alias)?;
@@ -245,7 +301,11 @@ impl Control {
         Ok(None)
     }
 
-    fn refuse_if_changing(&self, client: ClientKey, alias: &FunctionalAlias) -> Result<(), ApiError> {
+    fn refuse_if_changing(
+        &self,
+        client: ClientKey,
+        alias: &FunctionalAlias,
+    ) -> Result<(), ApiError> {
         match self.waiting(|pending| pending.awaits.concerns(client, alias)) {
             Some(_) => Err(ApiError::new(
                 ErrorCause::Conflict,
@@ -257,12 +317,21 @@ impl Control {
 
     /// The application's client that wants `alias`: the equipment's, when a driver does not.
     fn holder_of(&self, profile: &Profile, alias: &FunctionalAlias) -> Option<ClientKey> {
-        (self.seats_of(profile).filter_map(|seat| self.serving_client(seat)))
-            .find(|key| self.clients.get(key).is_some_and(|client| client.wanted_aliases.contains(alias)))
+        (self
+            .seats_of(profile)
+            .filter_map(|seat| self.serving_client(seat)))
+        .find(|key| {
+            self.clients
+                .get(key)
+                .is_some_and(|client| client.wanted_aliases.contains(alias))
+        })
     }
 
     fn seats_of(&self, profile: &Profile) -> impl Iterator<Item = SeatKey> {
-        let equipment = self.apps.get(&profile.app.name).and_then(|app| app.equipment);
+        let equipment = self
+            .apps
+            .get(&profile.app.name)
+            .and_then(|app| app.equipment);
         self.driver_of(profile).into_iter().chain(equipment)
     }
 
@@ -301,7 +370,11 @@ impl Control {
         for client in self.clients.values() {
             let sip_domain = self.sip_domain(&client.domain);
             let configured = self.configured_aliases(client);
-            current.extend(configured.iter().map(|alias| AliasName::of(alias, sip_domain)));
+            current.extend(
+                configured
+                    .iter()
+                    .map(|alias| AliasName::of(alias, sip_domain)),
+            );
         }
         for seat in self.seats.values_mut() {
             seat.dropped.retain(|name| current.contains(name));
@@ -310,13 +383,15 @@ impl Control {
 
     fn configured_aliases(&self, client: &Client) -> Vec<FunctionalAlias> {
         let sip_domain = self.sip_domain(&client.domain);
-        let is_equipment = (self.seats.get(&client.seat)).is_some_and(|seat| seat.occupant == Occupant::Equipment);
+        let is_equipment =
+            (self.seats.get(&client.seat)).is_some_and(|seat| seat.occupant == Occupant::Equipment);
         let templates = client.profile.app.aliases.iter().filter(|_| is_equipment);
         let aliases = templates.filter_map(|template| template.fill(&self.train, sip_domain));
         // One that names another configured domain is for the client there.
         let elsewhere = |alias: &FunctionalAlias| {
             let mut domains = self.config.domains.values();
-            alias.host() != sip_domain && domains.any(|domain| domain.mcx.sip_domain == alias.host())
+            alias.host() != sip_domain
+                && domains.any(|domain| domain.mcx.sip_domain == alias.host())
         };
         aliases.filter(|alias| !elsewhere(alias)).collect()
     }
@@ -330,8 +405,15 @@ impl Control {
         aliases.retain(|alias| !seat.dropped.contains(&AliasName::of(alias, sip_domain)));
         // The configuration may have changed since it was stored.
         let patterns = &client.profile.app.allowed_aliases;
-        let asked = (seat.asked.iter().filter_map(|name| name.in_domain(sip_domain)))
-            .filter(|alias| patterns.iter().any(|pattern| pattern.matches_in(alias, sip_domain)));
+        let asked = (seat
+            .asked
+            .iter()
+            .filter_map(|name| name.in_domain(sip_domain)))
+        .filter(|alias| {
+            patterns
+                .iter()
+                .any(|pattern| pattern.matches_in(alias, sip_domain))
+        });
         for alias in asked.chain(client.granted_aliases.iter().cloned()) {
             if !aliases.contains(&alias) {
                 aliases.push(alias);
@@ -341,18 +423,32 @@ impl Control {
     }
 
     fn list_aliases(&self, profile: &Profile, acting: SeatKey) -> Reply {
-        let clients = self.seats_of(profile).filter_map(|seat| self.serving_client(seat));
+        let clients = self
+            .seats_of(profile)
+            .filter_map(|seat| self.serving_client(seat));
         let active = clients.flat_map(|client| self.active_aliases(client));
         let sip_domain = self.sip_domain_of(acting);
-        let offered = profile.app.allowed_aliases.iter().filter_map(|pattern| pattern.literal(sip_domain));
+        let offered = profile
+            .app
+            .allowed_aliases
+            .iter()
+            .filter_map(|pattern| pattern.literal(sip_domain));
         let show = |alias: FunctionalAlias| self.show(acting, &alias);
-        Reply::AliasList(AliasList::new(active.map(show).collect(), offered.map(show).collect()))
+        Reply::AliasList(AliasList::new(
+            active.map(show).collect(),
+            offered.map(show).collect(),
+        ))
     }
 
     fn read_alias(&self, client: ClientKey, text: &Alias) -> Result<FunctionalAlias, ApiError> {
-        let sip_domain = self.clients.get(&client).map_or("", |client| self.sip_domain(&client.domain));
-        let template = AliasTemplate::literal(text.as_str()).map_err(|why| ill_formed("alias", why))?;
-        (template.fill(&self.train, sip_domain)).ok_or_else(|| ill_formed("alias", "it makes no SIP URI"))
+        let sip_domain = self
+            .clients
+            .get(&client)
+            .map_or("", |client| self.sip_domain(&client.domain));
+        let template =
+            AliasTemplate::literal(text.as_str()).map_err(|why| ill_formed("alias", why))?;
+        (template.fill(&self.train, sip_domain))
+            .ok_or_else(|| ill_formed("alias", "it makes no SIP URI"))
     }
 
     /// As an application writes it: with no domain, if that is the one used.
@@ -361,11 +457,17 @@ impl Control {
             alias: Some(alias),
             ..Identities::default()
         };
-        Alias::lossy(&identities.shown(self.sip_domain_of(seat)).unwrap_or_default())
+        Alias::lossy(
+            &identities
+                .shown(self.sip_domain_of(seat))
+                .unwrap_or_default(),
+        )
     }
 
     fn sip_domain_of(&self, seat: SeatKey) -> &str {
-        self.seats.get(&seat).map_or("", |seat| self.sip_domain(&seat.domain))
+        self.seats
+            .get(&seat)
+            .map_or("", |seat| self.sip_domain(&seat.domain))
     }
 
     fn outcome(&self, seat: SeatKey, alias: &FunctionalAlias, state: &AliasState) -> AliasOutcome {

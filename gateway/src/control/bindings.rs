@@ -185,7 +185,11 @@ impl Control {
         Ok(Reply::Registered(Registration::new(id)))
     }
 
-    fn authenticate(&self, id: DynamicId, peer: &CertificateNames) -> Result<Arc<Profile>, ApiError> {
+    fn authenticate(
+        &self,
+        id: DynamicId,
+        peer: &CertificateNames,
+    ) -> Result<Arc<Profile>, ApiError> {
         let Some(binding) = self.bindings.get(&id) else {
             let detail = "dynamicId: no such registration; register again";
             return Err(ApiError::new(ErrorCause::Unregistered, detail));
@@ -235,7 +239,9 @@ impl Control {
                 }
             }
             Operation::SubscribeLocation(request) => reply = self.subscribe(id, request)?,
-            Operation::ListSubscriptions => reply = Reply::Subscriptions(self.subscriptions.list(id)),
+            Operation::ListSubscriptions => {
+                reply = Reply::Subscriptions(self.subscriptions.list(id))
+            }
             Operation::Unsubscribe(None) => self.subscriptions.remove_all(id),
             Operation::Unsubscribe(Some(subscription)) => {
                 if !self.subscriptions.remove(id, subscription) {
@@ -334,10 +340,16 @@ pub(super) fn unknown(
     known: impl Iterator<Item = impl ToString>,
 ) -> ApiError {
     let known = known.map(|name| name.to_string()).collect::<Vec<_>>();
-    let detail = format!("{kind}: {name:?} is not configured; use one of: {}", known.join(", "));
+    let detail = format!(
+        "{kind}: {name:?} is not configured; use one of: {}",
+        known.join(", ")
+    );
     ApiError::new(ErrorCause::NotFound, detail)
 }
 
 fn stopping() -> ApiError {
-    ApiError::new(ErrorCause::Unavailable, "the gateway is stopping; bind again when it is back")
+    ApiError::new(
+        ErrorCause::Unavailable,
+        "the gateway is stopping; bind again when it is back",
+    )
 }

@@ -90,18 +90,46 @@ impl Control {
             Event::Status(status) => self.on_client_status(key, status),
             Event::Prepared(result) => {
                 if let Some(client) = self.clients.get_mut(&key) {
-                    client.preparation = result.map_or_else(Preparation::Failed, |()| Preparation::Done);
+                    client.preparation =
+                        result.map_or_else(Preparation::Failed, |()| Preparation::Done);
                     self.doubt(Review::Pool);
                 }
             }
-            Event::Alias { alias, state, by_network, .. } => self.on_alias(key, alias, state, by_network),
+            Event::Alias {
+                alias,
+                state,
+                by_network,
+                ..
+            } => self.on_alias(key, alias, state, by_network),
             Event::QueryAnswered { query, result, .. } => self.on_query_answered(query, result),
-            Event::Answered { call, peer, addresses, answered_by, .. } => {
+            Event::Answered {
+                call,
+                peer,
+                addresses,
+                answered_by,
+                ..
+            } => {
                 self.on_answered(call, peer, addresses, answered_by);
             }
             Event::Failed { call, failure, .. } => self.on_call_failed(call, failure),
-            Event::Incoming { call, caller, called_alias, priority, peer, mark, .. } => {
-                self.on_invitation(Invitation { client: key, call, caller, called_alias, priority, peer, mark });
+            Event::Incoming {
+                call,
+                caller,
+                called_alias,
+                priority,
+                peer,
+                mark,
+                ..
+            } => {
+                self.on_invitation(Invitation {
+                    client: key,
+                    call,
+                    caller,
+                    called_alias,
+                    priority,
+                    peer,
+                    mark,
+                });
             }
             Event::Confirmed { call, .. } => self.on_confirmed(call),
             Event::MediaChanged { call, peer, .. } => self.connect_leg(call, peer),
@@ -115,7 +143,10 @@ impl Control {
     pub(super) fn is_available(&self, key: ClientKey) -> bool {
         self.clients.get(&key).is_some_and(|client| {
             !client.stopping
-                && client.bearer.as_ref().is_some_and(|bearer| self.works(bearer))
+                && client
+                    .bearer
+                    .as_ref()
+                    .is_some_and(|bearer| self.works(bearer))
                 && (client.is_ready() || self.timers.runs(Timer::Settling(key)))
         })
     }
@@ -130,7 +161,10 @@ impl Control {
             let domain = &client.domain;
             return Some(match &client.preparation {
                 Preparation::Failed(why) => format!("no token for domain {domain}: {why}"),
-                _ => format!("no radio of category {} reaches domain {domain}", client.profile.app.category),
+                _ => format!(
+                    "no radio of category {} reaches domain {domain}",
+                    client.profile.app.category
+                ),
             });
         };
         match &client.status {
@@ -168,7 +202,9 @@ impl Control {
         if (&bearer, &path) == (&client.bearer, &client.path) {
             return;
         }
-        let radio = bearer.as_ref().map_or("none", |bearer| bearer.radio.as_str());
+        let radio = bearer
+            .as_ref()
+            .map_or("none", |bearer| bearer.radio.as_str());
         info!(user = %client.mc_id, domain = %client.domain, radio, "client changes path");
         let (was_ready, same_path) = (client.is_ready(), path == client.path);
         if same_path {
@@ -195,7 +231,9 @@ impl Control {
     fn prepare(&mut self, key: ClientKey) {
         let path = (self.clients.get(&key))
             .filter(|client| client.path.is_none() && client.preparation == Preparation::NotAsked)
-            .filter(|client| self.transition.target() == Some(&client.domain) && self.travels(&client.profile))
+            .filter(|client| {
+                self.transition.target() == Some(&client.domain) && self.travels(&client.profile)
+            })
             .and_then(|client| self.any_path(client));
         if let (Some(path), Some(client)) = (path, self.clients.get_mut(&key)) {
             client.preparation = Preparation::Running;

@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use mcx_client::{Addresses, Answer, CallId, FunctionalAlias, MediaPeer, Party, Rejection, SessionMark};
+use mcx_client::{
+    Addresses, Answer, CallId, FunctionalAlias, MediaPeer, Party, Rejection, SessionMark,
+};
 use obapp_api::{
     ApiError, CommunicationCategory, ErrorCause, Event, IncomingSession, RemoteId, SessionCause,
     SessionOriginator,
@@ -51,12 +53,17 @@ impl Control {
         };
         match (session.phase, local) {
             (Phase::Offered, None) => {
-                self.end_session(key, Rejection::Declined, "the application rejected the session");
+                self.end_session(
+                    key,
+                    Rejection::Declined,
+                    "the application rejected the session",
+                );
                 Ok(Reply::Done)
             }
             (Phase::Offered, Some(local)) => {
                 self.check_local_address(&session.profile, local)?;
-                self.accept(key, Some(local)).map_err(|why| ApiError::new(ErrorCause::Unavailable, why))?;
+                self.accept(key, Some(local))
+                    .map_err(|why| ApiError::new(ErrorCause::Unavailable, why))?;
                 Ok(self.describe_session(key))
             }
             // The answer to a repeated PUT may have been lost.
@@ -79,17 +86,24 @@ impl Control {
     fn consider(&mut self, invitation: &Invitation) -> Result<(), Refusal> {
         let client = (self.clients.get(&invitation.client))
             .filter(|client| !client.stopping && !self.stopping && client.bearer.is_some())
-            .ok_or((Rejection::NotReachable, "the called gateway is leaving this domain".into()))?;
+            .ok_or((
+                Rejection::NotReachable,
+                "the called gateway is leaving this domain".into(),
+            ))?;
         let (seat, qos) = (client.seat, client.profile.category.qos);
-        if self.leg_socket(invitation.client, qos, Some(invitation.peer)).is_none() {
+        if self
+            .leg_socket(invitation.client, qos, Some(invitation.peer))
+            .is_none()
+        {
             let why = "the called gateway has no address in the family of the offered tunnel";
             return Err((Rejection::BadMedia, why.into()));
         }
         match (self.continued_session(seat, invitation), &invitation.mark) {
             (Some(key), _) => self.continue_session(key, invitation),
-            (None, Some(mark)) if mark.leg > 1 => {
-                Err((Rejection::Declined, "the far end no longer has this session".into()))
-            }
+            (None, Some(mark)) if mark.leg > 1 => Err((
+                Rejection::Declined,
+                "the far end no longer has this session".into(),
+            )),
             (None, _) => self.offer_session(invitation),
         }
     }
@@ -101,10 +115,16 @@ impl Control {
             return self.sessions.marked(seat, &mark.id);
         }
         let alias = invitation.caller.alias.as_ref()?;
-        let unmarked = self.sessions.called_by(seat, &invitation.caller, |run| run.is_none());
+        let unmarked = self
+            .sessions
+            .called_by(seat, &invitation.caller, |run| run.is_none());
         unmarked.into_iter().rfind(|key| {
             self.sessions.get(*key).is_some_and(|session| {
-                session.peer.alias.as_ref().is_some_and(|known| known.host() != alias.host())
+                session
+                    .peer
+                    .alias
+                    .as_ref()
+                    .is_some_and(|known| known.host() != alias.host())
                     && self.is_same_party(&session.peer, &invitation.caller)
             })
         })
@@ -112,7 +132,12 @@ impl Control {
 
     /// The same user or, in configured domains, the same alias (FIS 3.4.3.1.3).
     fn is_same_party(&self, known: &Party, caller: &Party) -> bool {
-        let configured = |host: &str| self.config.domains.values().any(|domain| domain.mcx.sip_domain == host);
+        let configured = |host: &str| {
+            self.config
+                .domains
+                .values()
+                .any(|domain| domain.mcx.sip_domain == host)
+        };
         if known.mcdata_id.is_some() && known.mcdata_id == caller.mcdata_id {
             return true;
         }
@@ -122,23 +147,39 @@ impl Control {
             }
             (Some(_), None) => false,
             // It never showed an alias, so the mark is all that there is: nobody else has seen it.
-            (None, _) => caller.mcdata_id.as_ref().is_some_and(|id| configured(id.host())),
+            (None, _) => caller
+                .mcdata_id
+                .as_ref()
+                .is_some_and(|id| configured(id.host())),
         }
     }
 
-    fn continue_session(&mut self, key: SessionKey, invitation: &Invitation) -> Result<(), Refusal> {
+    fn continue_session(
+        &mut self,
+        key: SessionKey,
+        invitation: &Invitation,
+    ) -> Result<(), Refusal> {
         let Some(session) = self.sessions.get(key) else {
             return Ok(());
         };
         if session.phase == Phase::Opening {
-            return Err((Rejection::NotAllowed, "an application cannot call itself".into()));
+            return Err((
+                Rejection::NotAllowed,
+                "an application cannot call itself".into(),
+            ));
         }
         if !self.is_same_party(&session.peer, &invitation.caller) {
-            let why = "only the same user, or the same alias in a configured domain, may move a session";
+            let why =
+                "only the same user, or the same alias in a configured domain, may move a session";
             return Err((Rejection::NotAllowed, why.into()));
         }
-        let generation = invitation.mark.as_ref().map_or(session.generation, |mark| mark.leg);
-        let rival = session.next.and_then(|call| Some((call, self.legs.get(&call)?.outgoing)));
+        let generation = invitation
+            .mark
+            .as_ref()
+            .map_or(session.generation, |mark| mark.leg);
+        let rival = session
+            .next
+            .and_then(|call| Some((call, self.legs.get(&call)?.outgoing)));
         // When both ends call at once, the one that opened the session wins.
         let stale = match rival {
             Some((_, true)) => session.is_outgoing(),
@@ -151,12 +192,27 @@ impl Control {
         if let Some((call, _)) = rival {
             self.abandon(call);
         }
-        self.add_leg(key, invitation.client, invitation.call, Some(invitation.peer));
-        let domain = self.clients.get(&invitation.client).map(|client| client.domain.clone());
+        self.add_leg(
+            key,
+            invitation.client,
+            invitation.call,
+            Some(invitation.peer),
+        );
+        let domain = self
+            .clients
+            .get(&invitation.client)
+            .map(|client| client.domain.clone());
         if let Some(session) = self.sessions.get_mut(key) {
             session.generation = session.generation.max(generation);
-            let alias = invitation.caller.alias.clone().or(session.peer.alias.take());
-            session.peer = Party { alias, ..invitation.caller.clone() };
+            let alias = invitation
+                .caller
+                .alias
+                .clone()
+                .or(session.peer.alias.take());
+            session.peer = Party {
+                alias,
+                ..invitation.caller.clone()
+            };
             session.peer_domain = domain;
         }
         if phase == Phase::Open {
@@ -170,24 +226,40 @@ impl Control {
             return Ok(());
         };
         let (profile, seat, domain) = (client.profile.clone(), client.seat, client.domain.clone());
-        let (caller, called) = (Identities::from(&invitation.caller), invitation.called_alias.as_ref());
+        let (caller, called) = (
+            Identities::from(&invitation.caller),
+            invitation.called_alias.as_ref(),
+        );
         check_access(&profile.app.access, Direction::Incoming, caller, called)
             .map_err(|denial| (Rejection::NotAllowed, denial.reason))?;
-        let answers_itself = profile.app.coupling == Coupling::SuperLoose && self.config.role == Role::Trackside;
+        let answers_itself =
+            profile.app.coupling == Coupling::SuperLoose && self.config.role == Role::Trackside;
         if !answers_itself && self.binding_of(&profile).is_none() {
-            return Err((Rejection::NotReachable, "the called application is not bound".into()));
+            return Err((
+                Rejection::NotReachable,
+                "the called application is not bound".into(),
+            ));
         }
         self.close_sessions_of_earlier_run(seat, invitation);
 
         let shown = caller.shown(self.sip_domain(&domain));
         let remote_id = RemoteId::lossy(shown.as_deref().unwrap_or("anonymous"));
         let communication = communication_of(&profile, invitation.priority);
-        let mut session = Session::new(&profile, seat, SessionOriginator::Remote, remote_id, communication);
-        self.make_room(&profile, session.qos.priority).map_err(|limit| (Rejection::Busy, limit))?;
+        let mut session = Session::new(
+            &profile,
+            seat,
+            SessionOriginator::Remote,
+            remote_id,
+            communication,
+        );
+        self.make_room(&profile, session.qos.priority)
+            .map_err(|limit| (Rejection::Busy, limit))?;
         session.priority = invitation.priority;
         session.peer = invitation.caller.clone();
         session.peer_domain = Some(domain);
-        session.own_alias = called.cloned().or(self.active_aliases(invitation.client).into_iter().next());
+        session.own_alias = called
+            .cloned()
+            .or(self.active_aliases(invitation.client).into_iter().next());
         if let Some(mark) = &invitation.mark {
             session.mark = mark.id.clone();
             session.peer_instance = Some(mark.instance.clone());
@@ -198,7 +270,12 @@ impl Control {
 
         let key = SessionKey(self.next_serial());
         self.add_session(key, session);
-        self.add_leg(key, invitation.client, invitation.call, Some(invitation.peer));
+        self.add_leg(
+            key,
+            invitation.client,
+            invitation.call,
+            Some(invitation.peer),
+        );
         if !answers_itself {
             self.start_timer(Timer::Answer(key), self.config.timers.answer);
             self.notify_app(&profile, Event::IncomingSession(offer));
@@ -217,22 +294,37 @@ impl Control {
         for key in self.sessions.called_by(seat, &invitation.caller, earlier) {
             // Others may share the alias.
             let user = &invitation.caller.mcdata_id;
-            if self.sessions.get(key).is_some_and(|session| session.peer.mcdata_id == *user) {
-                self.close(key, SessionCause::RemoteReleased, "the far gateway has restarted");
+            if self
+                .sessions
+                .get(key)
+                .is_some_and(|session| session.peer.mcdata_id == *user)
+            {
+                self.close(
+                    key,
+                    SessionCause::RemoteReleased,
+                    "the far gateway has restarted",
+                );
             }
         }
     }
 
     /// Opens an offered session in both families, since the call does not say which one it is for.
     fn accept(&mut self, key: SessionKey, named: Option<IpAddr>) -> Result<(), String> {
-        let Some((profile, call)) = self.sessions.get(key).and_then(|s| Some((s.profile.clone(), s.next?))) else {
+        let Some((profile, call)) = self
+            .sessions
+            .get(key)
+            .and_then(|s| Some((s.profile.clone(), s.next?)))
+        else {
             return Ok(());
         };
         let network = profile.app.network.as_ref();
         let own = network.map_or(&profile.app.addresses, |network| &network.dns);
         let mut locals: Vec<IpAddr> = Vec::new();
         for &address in named.iter().chain(own) {
-            if !locals.iter().any(|local| local.is_ipv6() == address.is_ipv6()) {
+            if !locals
+                .iter()
+                .any(|local| local.is_ipv6() == address.is_ipv6())
+            {
                 locals.push(address);
             }
         }
@@ -250,7 +342,11 @@ impl Control {
                 flows.push(Flow::FromNetwork { prefixes, remote });
                 addresses = with_dns_server(addresses, local);
             } else {
-                flows.push(Flow::Host { local, remote, far: None });
+                flows.push(Flow::Host {
+                    local,
+                    remote,
+                    far: None,
+                });
                 addresses = with_data_host(addresses, local);
             }
         }
@@ -274,7 +370,10 @@ impl Control {
         let mut active = self.active_aliases(leg.client).into_iter();
         answer.own_alias = active.find(|alias| Some(alias.user()) == shown);
         let offered = leg.offered;
-        self.order(leg.client, ClientOrder::Accept(call, leg.id, leg.socket.clone(), answer));
+        self.order(
+            leg.client,
+            ClientOrder::Accept(call, leg.id, leg.socket.clone(), answer),
+        );
         if let Some(peer) = offered {
             self.connect_leg(call, peer);
         }
@@ -285,15 +384,27 @@ impl Control {
 /// FIS 2.1.3.1.15
 pub(super) fn with_data_host(addresses: Addresses, host: IpAddr) -> Addresses {
     match host {
-        IpAddr::V4(host) => Addresses { data_host_v4: Some(host), ..addresses },
-        IpAddr::V6(host) => Addresses { data_host_v6: Some(host), ..addresses },
+        IpAddr::V4(host) => Addresses {
+            data_host_v4: Some(host),
+            ..addresses
+        },
+        IpAddr::V6(host) => Addresses {
+            data_host_v6: Some(host),
+            ..addresses
+        },
     }
 }
 
 fn with_dns_server(addresses: Addresses, server: IpAddr) -> Addresses {
     match server {
-        IpAddr::V4(server) => Addresses { dns_v4: Some(server), ..addresses },
-        IpAddr::V6(server) => Addresses { dns_v6: Some(server), ..addresses },
+        IpAddr::V4(server) => Addresses {
+            dns_v4: Some(server),
+            ..addresses
+        },
+        IpAddr::V6(server) => Addresses {
+            dns_v6: Some(server),
+            ..addresses
+        },
     }
 }
 

@@ -71,7 +71,9 @@ impl Control {
             Phase::Open => self.better_client(session),
             Phase::Offered => None,
         };
-        if let Some(client) = client.filter(|key| self.clients.get(key).is_some_and(|c| c.is_ready())) {
+        if let Some(client) =
+            client.filter(|key| self.clients.get(key).is_some_and(|c| c.is_ready()))
+        {
             self.dial(key, client);
         }
     }
@@ -113,7 +115,12 @@ impl Control {
         let client = self.clients.get(&client)?;
         let radio = self.radios.get(&client.bearer.as_ref()?.radio)?;
         let link = radio.status.link.as_ref()?;
-        let of_family = |ipv4: bool| link.addresses.iter().copied().find(|own: &IpAddr| own.is_ipv4() == ipv4);
+        let of_family = |ipv4: bool| {
+            link.addresses
+                .iter()
+                .copied()
+                .find(|own: &IpAddr| own.is_ipv4() == ipv4)
+        };
         let local = match offered {
             Some(peer) => of_family(peer.address.is_ipv4())?,
             None => of_family(client.prefers_ipv4).or(of_family(!client.prefers_ipv4))?,
@@ -134,7 +141,11 @@ impl Control {
                 address: peer.address,
                 source_port: peer.source_port,
             };
-            self.act(Action::Plane(PlaneOrder::ConnectLeg(leg.id, leg.session, peer)));
+            self.act(Action::Plane(PlaneOrder::ConnectLeg(
+                leg.id,
+                leg.session,
+                peer,
+            )));
         }
     }
 
@@ -160,7 +171,11 @@ impl Control {
         };
         self.timers.stop(Timer::Leg(call));
         (session.next, session.failures, session.last_failure) = (None, 0, None);
-        let drain = if leg.outgoing { CALLER_DRAIN } else { CALLEE_DRAIN };
+        let drain = if leg.outgoing {
+            CALLER_DRAIN
+        } else {
+            CALLEE_DRAIN
+        };
         if let Some(old) = session.active.replace(call) {
             info!(session = %session.id, radio = %leg.bearer.radio, "session moved");
             session.draining.push(old);
@@ -182,11 +197,20 @@ impl Control {
             return;
         };
         let is_active = session.active == Some(call);
-        let other = if is_active { session.next } else { session.active };
+        let other = if is_active {
+            session.next
+        } else {
+            session.active
+        };
         let why = match end {
             CallEnd::Lost(why) => Some(why),
             // A server may drop the reason from the BYE of a leg that has only been replaced.
-            _ if other.is_some_and(|other| self.legs.get(&other).is_some_and(|leg| !is_active || !leg.outgoing)) => {
+            _ if other.is_some_and(|other| {
+                self.legs
+                    .get(&other)
+                    .is_some_and(|leg| !is_active || !leg.outgoing)
+            }) =>
+            {
                 Some("the far end has replaced the call".to_owned())
             }
             _ if session.draining.contains(&call) => Some(String::new()),
@@ -200,7 +224,11 @@ impl Control {
             Some(_) => self.drop_leg(call, None),
             None => {
                 self.drop_leg(call, None);
-                self.close(key, SessionCause::RemoteReleased, "the far end released the session");
+                self.close(
+                    key,
+                    SessionCause::RemoteReleased,
+                    "the far end released the session",
+                );
             }
         }
         self.tend(key);
@@ -289,7 +317,10 @@ impl Control {
     /// Whether the leg's client has left the bearer on which the call began.
     pub(super) fn is_doomed(&self, call: CallId) -> bool {
         self.legs.get(&call).is_some_and(|leg| {
-            let bearer = self.clients.get(&leg.client).and_then(|client| client.bearer.as_ref());
+            let bearer = self
+                .clients
+                .get(&leg.client)
+                .and_then(|client| client.bearer.as_ref());
             bearer != Some(&leg.bearer)
         })
     }
@@ -327,7 +358,9 @@ impl Control {
     /// The client through which an open session should call again, if it should.
     fn better_client(&self, session: &Session) -> Option<ClientKey> {
         let serving = self.serving_client(session.seat);
-        let active = session.active.and_then(|call| Some((call, self.legs.get(&call)?)));
+        let active = session
+            .active
+            .and_then(|call| Some((call, self.legs.get(&call)?)));
         if self.config.role == Role::Trackside && active.is_none_or(|(_, leg)| leg.lost) {
             // The train knows where it is, and calls.
             return None;
@@ -359,7 +392,10 @@ impl Control {
             *legs = legs.saturating_add_signed(change);
             before == 0 || *legs == 0
         };
-        let client = self.clients.get_mut(&leg.client).is_some_and(|client| count(&mut client.legs));
+        let client = self
+            .clients
+            .get_mut(&leg.client)
+            .is_some_and(|client| count(&mut client.legs));
         let radio = (self.radios.get_mut(&leg.bearer.radio))
             .is_some_and(|radio| count(&mut radio.legs) || radio.leaving_for.is_some());
         if client || radio {

@@ -35,7 +35,11 @@ impl Control {
         for config in &profile.app.links {
             let key = SessionKey(self.next_serial());
             let (local, remote) = (config.local, config.address);
-            let flow = Flow::Host { local, remote, far: None };
+            let flow = Flow::Host {
+                local,
+                remote,
+                far: None,
+            };
             self.act(Action::Plane(PlaneOrder::SetSession(key, vec![flow])));
             let link = Link {
                 profile: profile.clone(),
@@ -68,7 +72,8 @@ impl Control {
             let seat = self.acting_seat(&link.profile).ok()?;
             self.serving_client(seat)?;
             let remote = RemoteId::lossy(&link.config.remote);
-            let (originator, category) = (SessionOriginator::Local, CommunicationCategory::DataBasic);
+            let (originator, category) =
+                (SessionOriginator::Local, CommunicationCategory::DataBasic);
             let mut session = Session::new(&link.profile, seat, originator, remote, category);
             session.local = Some(link.config.local);
             Some((*key, session))

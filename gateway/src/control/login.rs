@@ -19,16 +19,34 @@ use super::{
 use crate::config::User;
 
 impl Control {
-    pub(super) fn log_in(&mut self, ticket: Ticket, profile: &Arc<Profile>, request: &LoginRequest) -> Outcome {
+    pub(super) fn log_in(
+        &mut self,
+        ticket: Ticket,
+        profile: &Arc<Profile>,
+        request: &LoginRequest,
+    ) -> Outcome {
         self.acting_seat(profile)?;
-        let mc_id: McId = request.mc_id.as_str().parse().map_err(|why| ill_formed("mcId", why))?;
+        let mc_id: McId = request
+            .mc_id
+            .as_str()
+            .parse()
+            .map_err(|why| ill_formed("mcId", why))?;
         let conflict = |detail| Err(ApiError::new(ErrorCause::Conflict, detail));
-        if self.apps.get(&profile.app.name).is_some_and(|app| app.driver.is_some()) {
+        if self
+            .apps
+            .get(&profile.app.name)
+            .is_some_and(|app| app.driver.is_some())
+        {
             return conflict("somebody is logged in to this application; log out first");
         }
-        let mut seated = self.seats.values().filter(|seat| seat.occupant != Occupant::Nobody);
+        let mut seated = self
+            .seats
+            .values()
+            .filter(|seat| seat.occupant != Occupant::Nobody);
         if seated.any(|seat| seat.users.iter().any(|user| user.mc_id == mc_id)) {
-            return conflict("mcId: another application of this gateway uses it; log out there first");
+            return conflict(
+                "mcId: another application of this gateway uses it; log out there first",
+            );
         }
         // FIS 2.1.2.1.10: the user's own domain, where the MC ID names a configured one.
         let host = mc_id.as_str().rsplit('@').next().unwrap_or_default();
@@ -47,7 +65,10 @@ impl Control {
     /// Answered once the driver's client has logged off, and the aliases are free.
     pub(super) fn log_out(&mut self, ticket: Ticket, profile: &Profile) -> Outcome {
         let Some(seat) = self.dismiss_driver(profile, "the driver has logged out") else {
-            return Err(ApiError::new(ErrorCause::NotFound, "nobody is logged in to this application"));
+            return Err(ApiError::new(
+                ErrorCause::NotFound,
+                "nobody is logged in to this application",
+            ));
         };
         self.defer(ticket, seat, Awaits::Logout)?;
         Ok(None)
@@ -64,7 +85,11 @@ impl Control {
             return;
         };
         let key = client.seat;
-        let Some(seat) = self.seats.get_mut(&key).filter(|seat| seat.occupant == Occupant::Candidate) else {
+        let Some(seat) = self
+            .seats
+            .get_mut(&key)
+            .filter(|seat| seat.occupant == Occupant::Candidate)
+        else {
             return;
         };
         match &client.status {
@@ -77,7 +102,12 @@ impl Control {
                 self.answer_login(key, Ok(Reply::Login(login.clone())));
                 self.notify_app(&profile, Event::Login(login));
             }
-            Status::Failing { refused: true, step, why, .. } if client.domain == seat.domain => {
+            Status::Failing {
+                refused: true,
+                step,
+                why,
+                ..
+            } if client.domain == seat.domain => {
                 let why = format!("{step} failed: {why}");
                 self.refuse_login(key, ErrorCause::Unauthorized, &why);
             }
@@ -97,7 +127,11 @@ impl Control {
         let key = self.apps.get_mut(&profile.app.name)?.driver.take()?;
         self.answer_login(key, Err(ApiError::new(ErrorCause::Conflict, why)));
         for session in self.sessions_of(profile) {
-            if self.sessions.get(session).is_some_and(|session| session.seat == key) {
+            if self
+                .sessions
+                .get(session)
+                .is_some_and(|session| session.seat == key)
+            {
                 self.close(session, SessionCause::LocalReleased, why);
             }
         }
@@ -116,13 +150,17 @@ impl Control {
     }
 
     pub(super) fn on_seat_vacated(&mut self, seat: SeatKey) {
-        if let Some(ticket) = self.waiting(|pending| pending.seat == seat && pending.awaits == Awaits::Logout) {
+        if let Some(ticket) =
+            self.waiting(|pending| pending.seat == seat && pending.awaits == Awaits::Logout)
+        {
             self.resume(ticket, Ok(Reply::Done));
         }
     }
 
     fn answer_login(&mut self, seat: SeatKey, answer: super::api::Answer) {
-        if let Some(ticket) = self.waiting(|pending| pending.seat == seat && pending.awaits == Awaits::Login) {
+        if let Some(ticket) =
+            self.waiting(|pending| pending.seat == seat && pending.awaits == Awaits::Login)
+        {
             self.resume(ticket, answer);
         }
     }

@@ -38,11 +38,6 @@ use std::{
 use mcx_client::CallId;
 use obapp_api::{DynamicId, Event, SessionCause, UpcomingDeregistration};
 
-pub use self::{
-    io::{Action, ClientKey, ClientOrder, Input, Now, Operator, PlaneOrder, Ticket},
-    saved::Saved,
-    status::*,
-};
 use self::{
     addresses::AddressBook,
     bindings::Binding,
@@ -55,6 +50,11 @@ use self::{
     sessions::Sessions,
     timer::{Timer, Timers},
     transition::Transition,
+};
+pub use self::{
+    io::{Action, ClientKey, ClientOrder, Input, Now, Operator, PlaneOrder, Ticket},
+    saved::Saved,
+    status::*,
 };
 use crate::{
     config::{AppName, Application, Category, Config, RadioName},
@@ -255,8 +255,9 @@ impl Control {
             self.advance_transition();
             self.staff_seats();
             self.plan_radios();
-            self.route_clients();
+            // Before the path, so that a new client is ready only once it has its aliases.
             self.sync_aliases();
+            self.route_clients();
             if review == Review::Sessions {
                 for key in self.sessions.keys() {
                     self.tend(key);
@@ -274,7 +275,11 @@ impl Control {
     fn shut_down(&mut self) {
         self.stopping = true;
         for key in self.sessions.keys() {
-            self.close(key, SessionCause::GatewayShutdown, "the gateway is stopping");
+            self.close(
+                key,
+                SessionCause::GatewayShutdown,
+                "the gateway is stopping",
+            );
         }
         self.serve_tight_applications();
         self.announce_availability();

@@ -6,7 +6,9 @@ use std::{
 };
 
 use ipnet::IpNet;
-use mcx_client::{Addresses, CallFailure, CallId, FailureKind, MediaPeer, Offer, Party, SessionMark, Target};
+use mcx_client::{
+    Addresses, CallFailure, CallId, FailureKind, MediaPeer, Offer, Party, SessionMark, Target,
+};
 use obapp_api::{
     ApiError, ErrorCause, Event, FinalAnswer, SessionCause, SessionOpened, SessionOriginator,
     SessionReceipt, SessionRequest, SessionStatus,
@@ -39,23 +41,42 @@ const DECLINE: u16 = 603;
 type Unusable = (SessionCause, String);
 
 impl Control {
-    pub(super) fn open_session(&mut self, profile: &Arc<Profile>, request: SessionRequest) -> Answer {
+    pub(super) fn open_session(
+        &mut self,
+        profile: &Arc<Profile>,
+        request: SessionRequest,
+    ) -> Answer {
         let seat = self.acting_seat(profile)?;
         self.check_local_address(profile, request.local_address)?;
         let (remote_id, communication) = (request.remote_id, request.communication_category);
-        let mut session = Session::new(profile, seat, SessionOriginator::Local, remote_id, communication);
+        let mut session = Session::new(
+            profile,
+            seat,
+            SessionOriginator::Local,
+            remote_id,
+            communication,
+        );
         session.local = Some(request.local_address);
-        let domain = self.seats.get(&seat).map_or(&self.transition.serving, |seat| &seat.domain);
-        let remote = self.resolve(&session, domain).map_err(|why| ill_formed("remoteId", why))?;
+        let domain = self
+            .seats
+            .get(&seat)
+            .map_or(&self.transition.serving, |seat| &seat.domain);
+        let remote = self
+            .resolve(&session, domain)
+            .map_err(|why| ill_formed("remoteId", why))?;
 
         let mut receipt = SessionReceipt::new(session.id, SessionStatus::InProgress);
         if let Some((status, detail)) = self.obstacle(profile, seat, &remote) {
             (receipt.session_status, receipt.detail) = (status, Some(detail));
             return Ok(Reply::SessionReceipt(receipt));
         }
-        self.make_room(profile, session.qos.priority).map_err(|limit| {
-            ApiError::new(ErrorCause::TooManyRequests, format!("{limit}; close one first"))
-        })?;
+        self.make_room(profile, session.qos.priority)
+            .map_err(|limit| {
+                ApiError::new(
+                    ErrorCause::TooManyRequests,
+                    format!("{limit}; close one first"),
+                )
+            })?;
         let key = SessionKey(self.next_serial());
         self.start_opening(key, session);
         Ok(Reply::SessionReceipt(receipt))
@@ -64,7 +85,10 @@ impl Control {
     /// The seat in whose name an application calls: its driver's, else its equipment's.
     pub(super) fn acting_seat(&self, profile: &Profile) -> Result<SeatKey, ApiError> {
         let app = self.apps.get(&profile.app.name);
-        (self.driver_of(profile).or(app.and_then(|app| app.equipment))).ok_or_else(|| {
+        (self
+            .driver_of(profile)
+            .or(app.and_then(|app| app.equipment)))
+        .ok_or_else(|| {
             forbidden("a tight-coupled application does that through its own MCX client")
         })
     }
@@ -81,10 +105,14 @@ impl Control {
     }
 
     pub(super) fn dial(&mut self, key: SessionKey, client_key: ClientKey) {
-        let (Some(session), Some(client)) = (self.sessions.get(key), self.clients.get(&client_key)) else {
+        let (Some(session), Some(client)) = (self.sessions.get(key), self.clients.get(&client_key))
+        else {
             return;
         };
-        let remote = session.is_outgoing().then(|| self.resolve(session, &client.domain).ok()).flatten();
+        let remote = session
+            .is_outgoing()
+            .then(|| self.resolve(session, &client.domain).ok())
+            .flatten();
         // The peer's own ID saves the round trip that resolves an alias, and finds the same holder.
         let known = session.peer.mcdata_id.clone().map(Target::User);
         let named = remote.as_ref().map(|remote| remote.target.clone());
@@ -94,17 +122,27 @@ impl Control {
         };
         let active = self.active_aliases(client_key);
         let shown_before = session.own_alias.as_ref().map(|alias| alias.user());
-        let own_alias = (active.iter().find(|alias| Some(alias.user()) == shown_before))
-            .or_else(|| remote.as_ref()?.own_alias(&active))
-            .cloned();
+        let own_alias = (active
+            .iter()
+            .find(|alias| Some(alias.user()) == shown_before))
+        .or_else(|| remote.as_ref()?.own_alias(&active))
+        .cloned();
         let call = CallId::next();
-        let leg = target.as_ref().and_then(|_| self.add_leg(key, client_key, call, None));
-        let (Some(target), Some((leg, socket)), Some(session)) = (target, leg, self.sessions.get_mut(key)) else {
+        let leg = target
+            .as_ref()
+            .and_then(|_| self.add_leg(key, client_key, call, None));
+        let (Some(target), Some((leg, socket)), Some(session)) =
+            (target, leg, self.sessions.get_mut(key))
+        else {
             return;
         };
         let is_move = session.phase == Phase::Open;
         session.generation = session.generation.saturating_add(is_move.into());
-        let mut offer = Offer::new(target, session.qos.priority, SocketAddr::new(socket.local, 0));
+        let mut offer = Offer::new(
+            target,
+            session.qos.priority,
+            SocketAddr::new(socket.local, 0),
+        );
         session.own_alias = own_alias.clone().or(session.own_alias.take());
         offer.own_alias = own_alias;
         offer.mark = Some(SessionMark {
@@ -122,12 +160,18 @@ impl Control {
         let Some((key, session)) = self.awaiting(call) else {
             return;
         };
-        let client = self.legs.get(&call).and_then(|leg| self.clients.get(&leg.client));
+        let client = self
+            .legs
+            .get(&call)
+            .and_then(|leg| self.clients.get(&leg.client));
         let Some(domain) = client.map(|client| client.domain.clone()) else {
             return;
         };
         let is_new = session.phase == Phase::Opening;
-        let remote = session.is_outgoing().then(|| self.resolve(session, &domain).ok()).flatten();
+        let remote = session
+            .is_outgoing()
+            .then(|| self.resolve(session, &domain).ok())
+            .flatten();
         if let Some(session) = self.sessions.get_mut(key) {
             session.peer = with_target(by, remote.as_ref(), &session.peer);
             session.peer_domain = Some(domain);
@@ -147,8 +191,12 @@ impl Control {
         let (Some((key, session)), Some(leg)) = (self.awaiting(call), self.legs.get(&call)) else {
             return;
         };
-        let (phase, failures, carried) = (session.phase, session.failures, self.is_carried(session));
-        let same_client = session.active.and_then(|call| self.legs.get(&call)).is_some_and(|old| old.client == leg.client);
+        let (phase, failures, carried) =
+            (session.phase, session.failures, self.is_carried(session));
+        let same_client = session
+            .active
+            .and_then(|call| self.legs.get(&call))
+            .is_some_and(|old| old.client == leg.client);
         let (client, was_ipv4) = (leg.client, leg.socket.local.is_ipv4());
         let overtaken = self.is_doomed(call);
         self.drop_leg(call, None);
@@ -174,7 +222,9 @@ impl Control {
         }
         if let Some(session) = self.sessions.get_mut(key) {
             info!(session = %session.id, why = failure.detail, "call failed");
-            session.follow_to.take_if(|_| !passing && failures >= RETRIES);
+            session
+                .follow_to
+                .take_if(|_| !passing && failures >= RETRIES);
             session.last_failure = Some(failure.detail);
         }
         if !overtaken {
@@ -190,26 +240,44 @@ impl Control {
         let why = match (session.next, self.serving_client(session.seat)) {
             (Some(_), _) => "neither the network nor the far end answered".to_owned(),
             (None, None) => self.why_unavailable(session.seat),
-            (None, Some(_)) => (session.last_failure.clone()).unwrap_or("the client is registering".into()),
+            (None, Some(_)) => {
+                (session.last_failure.clone()).unwrap_or("the client is registering".into())
+            }
         };
         let seconds = self.config.timers.session_setup.as_secs_f64();
-        self.close(key, SessionCause::McxNotReachable, &format!("not set up within {seconds} s: {why}"));
+        self.close(
+            key,
+            SessionCause::McxNotReachable,
+            &format!("not set up within {seconds} s: {why}"),
+        );
     }
 
     /// What the session's `remoteId` stands for in `domain` (FIS 2.1.3.1.4).
     fn resolve(&self, session: &Session, domain: &DomainName) -> Result<Remote, Invalid> {
         let (rules, numbers) = (&session.profile.app.remotes, &self.config.gsmr_numbers);
-        naming::resolve(rules, numbers, session.remote_id.as_str(), self.sip_domain(domain))
+        naming::resolve(
+            rules,
+            numbers,
+            session.remote_id.as_str(),
+            self.sip_domain(domain),
+        )
     }
 
     /// Why a well-formed request is not taken up.
-    fn obstacle(&self, profile: &Profile, seat: SeatKey, remote: &Remote) -> Option<(SessionStatus, String)> {
+    fn obstacle(
+        &self,
+        profile: &Profile,
+        seat: SeatKey,
+        remote: &Remote,
+    ) -> Option<(SessionStatus, String)> {
         if self.binding_of(profile).is_none() {
             let detail = "the application is not bound; open its event stream first";
             return Some((SessionStatus::NotRegistered, detail.into()));
         }
         let Some(client) = self.serving_client(seat) else {
-            let has_radio = self.clients_of(seat).any(|(_, client)| client.bearer.as_ref().is_some_and(|b| self.works(b)));
+            let has_radio = self
+                .clients_of(seat)
+                .any(|(_, client)| client.bearer.as_ref().is_some_and(|b| self.works(b)));
             let status = match has_radio {
                 true => SessionStatus::NotRegistered,
                 false => SessionStatus::NetworkNotReady,
@@ -223,8 +291,14 @@ impl Control {
     }
 
     /// Opens a session whose first call has been answered with the addresses `far`.
-    fn establish(&mut self, key: SessionKey, far: Addresses, networks: Vec<IpNet>) -> Result<(), Unusable> {
-        let Some((session, local)) = self.sessions.get(key).and_then(|s| Some((s, s.local?))) else {
+    fn establish(
+        &mut self,
+        key: SessionKey,
+        far: Addresses,
+        networks: Vec<IpNet>,
+    ) -> Result<(), Unusable> {
+        let Some((session, local)) = self.sessions.get(key).and_then(|s| Some((s, s.local?)))
+        else {
             return Ok(());
         };
         // Only now is it known who holds an alias.
@@ -251,11 +325,20 @@ impl Control {
         mut prefixes: Vec<IpNet>,
     ) -> Result<(IpAddr, Flow), Unusable> {
         let (family, host, dns) = match local {
-            IpAddr::V4(_) => ("IPv4", far.data_host_v4.map(IpAddr::V4), far.dns_v4.map(IpAddr::V4)),
-            IpAddr::V6(_) => ("IPv6", far.data_host_v6.map(IpAddr::V6), far.dns_v6.map(IpAddr::V6)),
+            IpAddr::V4(_) => (
+                "IPv4",
+                far.data_host_v4.map(IpAddr::V4),
+                far.dns_v4.map(IpAddr::V4),
+            ),
+            IpAddr::V6(_) => (
+                "IPv6",
+                far.data_host_v6.map(IpAddr::V6),
+                far.dns_v6.map(IpAddr::V6),
+            ),
         };
         let fixed = self.links.get(&key).map(|link| link.config.address);
-        if let Some(host) = host.filter(|_| prefixes.is_empty() || dns.is_none() || fixed.is_some()) {
+        if let Some(host) = host.filter(|_| prefixes.is_empty() || dns.is_none() || fixed.is_some())
+        {
             let remote = match fixed {
                 Some(address) => Some(address),
                 None if self.is_radio_address(host) => self.addresses.claim_pooled(key, local),
@@ -263,26 +346,42 @@ impl Control {
             };
             let detail = || format!("lan.pools has no free {family} address");
             let remote = remote.ok_or_else(|| (SessionCause::LocalReleased, detail()))?;
-            return Ok((remote, Flow::Host { local, remote, far: Some(host) }));
+            return Ok((
+                remote,
+                Flow::Host {
+                    local,
+                    remote,
+                    far: Some(host),
+                },
+            ));
         }
-        let dns = dns.filter(|dns| fixed.is_none() && self.addresses.is_foreign(*dns)).ok_or_else(|| {
-            let detail = format!("the far end gave no {family} address that can be used here");
-            (SessionCause::RemoteNotReachable, detail)
-        })?;
+        let dns = dns
+            .filter(|dns| fixed.is_none() && self.addresses.is_foreign(*dns))
+            .ok_or_else(|| {
+                let detail = format!("the far end gave no {family} address that can be used here");
+                (SessionCause::RemoteNotReachable, detail)
+            })?;
         prefixes.retain(|prefix| prefix.addr().is_ipv6() == local.is_ipv6());
         if !prefixes.iter().any(|prefix| prefix.contains(&dns)) {
             prefixes.push(dns.into());
         }
-        self.addresses.claim_network(key, local, &prefixes).map_err(|taken| {
-            let detail = format!("another session of {local} already reaches {taken}; use or close that one");
-            (SessionCause::LocalReleased, detail)
-        })?;
+        self.addresses
+            .claim_network(key, local, &prefixes)
+            .map_err(|taken| {
+                let detail = format!(
+                    "another session of {local} already reaches {taken}; use or close that one"
+                );
+                (SessionCause::LocalReleased, detail)
+            })?;
         Ok((dns, Flow::ToNetwork { local, prefixes }))
     }
 
     /// Packets for such an address would end at the gateway itself.
     fn is_radio_address(&self, address: IpAddr) -> bool {
-        let mut links = self.radios.values().filter_map(|radio| radio.status.link.as_ref());
+        let mut links = self
+            .radios
+            .values()
+            .filter_map(|radio| radio.status.link.as_ref());
         links.any(|link| link.addresses.contains(&address))
     }
 
@@ -290,7 +389,9 @@ impl Control {
         let Some(session) = self.sessions.get(key) else {
             return;
         };
-        let next_hop = session.local.and_then(|local| self.config.lan.next_hop(local));
+        let next_hop = session
+            .local
+            .and_then(|local| self.config.lan.next_hop(local));
         let (Some(next_hop), Some(destination)) = (next_hop, session.destination) else {
             return;
         };

@@ -5,7 +5,9 @@ use std::time::Duration;
 use mcx_client::FunctionalAlias;
 use obapp_api::{ApiError, ErrorCause};
 
-use super::{Action, ClientKey, Control, Review, Ticket, api::Answer, seats::SeatKey, timer::Timer};
+use super::{
+    Action, ClientKey, Control, Review, Ticket, api::Answer, seats::SeatKey, timer::Timer,
+};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Of one seat.
@@ -28,7 +30,9 @@ pub(super) enum Awaits {
 impl Awaits {
     pub fn client(&self) -> Option<ClientKey> {
         match self {
-            Self::Activation(client, _) | Self::Deactivation(client, _) | Self::Query(client) => Some(*client),
+            Self::Activation(client, _) | Self::Deactivation(client, _) | Self::Query(client) => {
+                Some(*client)
+            }
             Self::Login | Self::Logout => None,
         }
     }
@@ -39,10 +43,16 @@ impl Awaits {
 }
 
 impl Control {
-    pub(super) fn defer(&mut self, ticket: Ticket, seat: SeatKey, awaits: Awaits) -> Result<(), ApiError> {
+    pub(super) fn defer(
+        &mut self,
+        ticket: Ticket,
+        seat: SeatKey,
+        awaits: Awaits,
+    ) -> Result<(), ApiError> {
         let waiting = self.pending.values().filter(|pending| pending.seat == seat);
         if awaits.client().is_some() && waiting.count() >= MAX_WAITING {
-            let detail = format!("{MAX_WAITING} requests already wait for the network; await their answers");
+            let detail =
+                format!("{MAX_WAITING} requests already wait for the network; await their answers");
             return Err(ApiError::new(ErrorCause::TooManyRequests, detail));
         }
         self.pending.insert(ticket, Pending { seat, awaits });
@@ -52,7 +62,9 @@ impl Control {
 
     pub(super) fn waiting(&self, is_it: impl Fn(&Pending) -> bool) -> Option<Ticket> {
         let mut pending = self.pending.iter();
-        pending.find(|(_, pending)| is_it(pending)).map(|(ticket, _)| *ticket)
+        pending
+            .find(|(_, pending)| is_it(pending))
+            .map(|(ticket, _)| *ticket)
     }
 
     pub(super) fn resume(&mut self, ticket: Ticket, answer: Answer) {
@@ -64,12 +76,18 @@ impl Control {
     }
 
     pub(super) fn on_request_timeout(&mut self, ticket: Ticket) {
-        let login = self.pending.get(&ticket).filter(|pending| pending.awaits == Awaits::Login);
+        let login = self
+            .pending
+            .get(&ticket)
+            .filter(|pending| pending.awaits == Awaits::Login);
         if let Some(seat) = login.map(|pending| pending.seat) {
             let why = self.why_unavailable(seat);
             return self.refuse_login(seat, ErrorCause::Unavailable, &why);
         }
-        let detail = format!("the network gave no answer within {} s; try again", PATIENCE.as_secs());
+        let detail = format!(
+            "the network gave no answer within {} s; try again",
+            PATIENCE.as_secs()
+        );
         self.resume(ticket, Err(ApiError::new(ErrorCause::Unavailable, detail)));
     }
 

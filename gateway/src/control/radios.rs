@@ -33,7 +33,8 @@ pub(super) struct Bearer {
 
 impl Radio {
     pub fn new(config: &config::Radio, serving: Option<Plmn>) -> Self {
-        let steerable = (config.modem()).is_some_and(|modem| modem.plmn == PlmnChoice::FollowDomain);
+        let steerable =
+            (config.modem()).is_some_and(|modem| modem.plmn == PlmnChoice::FollowDomain);
         Self {
             index: config.index,
             steerable,
@@ -85,7 +86,8 @@ impl Control {
             && old.mtu != new.mtu
         {
             let (radio, mtu) = (radio.index, new.mtu);
-            self.actions.push_back(Action::Plane(PlaneOrder::SetLinkMtu { radio, mtu }));
+            self.actions
+                .push_back(Action::Plane(PlaneOrder::SetLinkMtu { radio, mtu }));
         }
         if worked && !radio.works() {
             warn!(radio = %name, why = radio.status.problem.as_deref(), "radio lost");
@@ -120,7 +122,9 @@ impl Control {
 
     pub(super) fn domain_with(&self, plmn: Plmn) -> Option<&DomainName> {
         let mut domains = self.config.domains.iter();
-        domains.find(|(_, domain)| domain.plmn == Some(plmn)).map(|(name, _)| name)
+        domains
+            .find(|(_, domain)| domain.plmn == Some(plmn))
+            .map(|(name, _)| name)
     }
 
     /// A fixed link or a public network reaches every domain; a domain's network, only its own.
@@ -139,8 +143,13 @@ impl Control {
             .filter(|(_, radio)| radio.status.link.is_some())
             .filter(|(_, radio)| domain.is_none_or(|domain| self.reaches(radio, domain)))
             .min_by_key(|&(name, radio)| {
-                let doubtful = radio.status.silent || self.timers.runs(Timer::Probation(name.clone()));
-                (radio.status.silent, radio.is_leaving(), doubtful && current != Some(name))
+                let doubtful =
+                    radio.status.silent || self.timers.runs(Timer::Probation(name.clone()));
+                (
+                    radio.status.silent,
+                    radio.is_leaving(),
+                    doubtful && current != Some(name),
+                )
             })?;
         Some(Bearer {
             radio: name.clone(),
@@ -189,7 +198,8 @@ impl Control {
             .filter(|radio| radio.status.cell.is_some())
             .min_by_key(|radio| (self.domain_of(radio) != serving, radio.index))
             .and_then(|radio| radio.status.cell);
-        self.subscriptions.set_cell(cell.map(|cell| cell.to_string()));
+        self.subscriptions
+            .set_cell(cell.map(|cell| cell.to_string()));
         self.report_locations();
     }
 }

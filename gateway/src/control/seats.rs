@@ -8,7 +8,9 @@ use std::{
 use mcx_client::{ClientId, McId};
 use tracing::info;
 
-use super::{Action, ClientKey, ClientOrder, Control, Profile, Review, aliases::AliasName, clients::Client};
+use super::{
+    Action, ClientKey, ClientOrder, Control, Profile, Review, aliases::AliasName, clients::Client,
+};
 use crate::config::{AppType, DomainName, Role, User};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,13 +87,22 @@ impl Control {
 
     /// The seat's clients that have not been told to stop.
     pub(super) fn clients_of(&self, seat: SeatKey) -> impl Iterator<Item = (ClientKey, &Client)> {
-        let keys = self.seats.get(&seat).into_iter().flat_map(|seat| &seat.clients);
+        let keys = self
+            .seats
+            .get(&seat)
+            .into_iter()
+            .flat_map(|seat| &seat.clients);
         keys.filter_map(|key| Some((*key, self.clients.get(key)?)))
             .filter(|(_, client)| !client.stopping)
     }
 
-    pub(super) fn client_in(&self, seat: SeatKey, domain: &DomainName) -> Option<(ClientKey, &Client)> {
-        self.clients_of(seat).find(|(_, client)| client.domain == *domain)
+    pub(super) fn client_in(
+        &self,
+        seat: SeatKey,
+        domain: &DomainName,
+    ) -> Option<(ClientKey, &Client)> {
+        self.clients_of(seat)
+            .find(|(_, client)| client.domain == *domain)
     }
 
     /// The client that takes the seat's new sessions, if one is available.
@@ -99,7 +110,9 @@ impl Control {
         let seat = self.seats.get(&key).filter(|_| !self.stopping)?;
         let anywhere = self.config.role == Role::Trackside;
         self.clients_of(key)
-            .filter(|(key, client)| (anywhere || client.domain == seat.domain) && self.is_available(*key))
+            .filter(|(key, client)| {
+                (anywhere || client.domain == seat.domain) && self.is_available(*key)
+            })
             .min_by_key(|(_, client)| client.domain != seat.domain)
             .map(|(key, _)| key)
     }
@@ -112,7 +125,10 @@ impl Control {
         match self.client_in(key, &seat.domain) {
             Some((client, _)) => self.client_problem(client).unwrap_or_default(),
             None if self.is_out_of_bounds(key) => {
-                format!("the application is not registered in domain {}", seat.domain)
+                format!(
+                    "the application is not registered in domain {}",
+                    seat.domain
+                )
             }
             None => "its client is logging off".into(),
         }
@@ -199,7 +215,9 @@ impl Control {
         };
         // A log-off that is still under way would undo the new registration, or hold its aliases.
         let clashes = |other: &Client| other.seat == key || other.mc_id == user.mc_id;
-        if (self.clients.values()).any(|other| other.stopping && other.domain == *domain && clashes(other)) {
+        if (self.clients.values())
+            .any(|other| other.stopping && other.domain == *domain && clashes(other))
+        {
             return;
         }
         // The same after a restart, so that the servers replace what the last run left.
@@ -228,9 +246,10 @@ impl Control {
         }
         seat.users.iter().min_by_key(|user| {
             let others = seat.clients.iter().filter_map(|key| self.clients.get(key));
-            let busy = (others.filter(|other| other.mc_id == user.mc_id && other.domain != *domain))
-                .map(|other| (!other.stopping, other.domain == seat.domain))
-                .max();
+            let busy = (others
+                .filter(|other| other.mc_id == user.mc_id && other.domain != *domain))
+            .map(|other| (!other.stopping, other.domain == seat.domain))
+            .max();
             (busy, seat.last_user.get(domain) != Some(&user.mc_id))
         })
     }

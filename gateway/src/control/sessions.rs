@@ -14,11 +14,8 @@ use obapp_api::{
 use tracing::info;
 
 use super::{
-    Action, ClientOrder, Control, PlaneOrder, Profile,
-    api::Reply,
-    bindings::forbidden,
-    seats::SeatKey,
-    timer::Timer,
+    Action, ClientOrder, Control, PlaneOrder, Profile, api::Reply, bindings::forbidden,
+    seats::SeatKey, timer::Timer,
 };
 use crate::{
     config::{DomainName, Qos},
@@ -172,10 +169,16 @@ impl Sessions {
 
     fn insert(&mut self, key: SessionKey, session: Session) {
         self.by_id.insert(session.id, key);
-        self.by_mark.insert((session.seat, session.mark.clone()), key);
+        self.by_mark
+            .insert((session.seat, session.mark.clone()), key);
         if let Some(name) = caller_name(&session.peer) {
-            let runs = self.by_caller.entry((session.seat, name.clone())).or_default();
-            runs.entry(session.peer_instance.clone()).or_default().insert(key);
+            let runs = self
+                .by_caller
+                .entry((session.seat, name.clone()))
+                .or_default();
+            runs.entry(session.peer_instance.clone())
+                .or_default()
+                .insert(key);
             self.callers.insert(key, name);
         }
         self.by_key.insert(key, session);
@@ -219,23 +222,41 @@ impl Control {
         app.map_or_else(Vec::new, |app| app.sessions.iter().copied().collect())
     }
 
-    pub(super) fn find_session(&self, profile: &Profile, id: SessionId) -> Result<SessionKey, ApiError> {
+    pub(super) fn find_session(
+        &self,
+        profile: &Profile,
+        id: SessionId,
+    ) -> Result<SessionKey, ApiError> {
         let own = |key: &&SessionKey| {
-            self.sessions.get(**key).is_some_and(|session| session.profile.app.name == profile.app.name)
+            self.sessions
+                .get(**key)
+                .is_some_and(|session| session.profile.app.name == profile.app.name)
         };
-        self.sessions.by_id.get(&id).filter(own).copied().ok_or_else(|| {
-            let detail = "sessionId: this application has no such session; it may have closed";
-            ApiError::new(ErrorCause::NotFound, detail)
-        })
+        self.sessions
+            .by_id
+            .get(&id)
+            .filter(own)
+            .copied()
+            .ok_or_else(|| {
+                let detail = "sessionId: this application has no such session; it may have closed";
+                ApiError::new(ErrorCause::NotFound, detail)
+            })
     }
 
     /// Finds room for one more session. When the gateway is full, the least important one of a
     /// lower priority gives way. Fails with the limit that stands in the way.
     pub(super) fn make_room(&mut self, profile: &Profile, priority: u32) -> Result<(), String> {
         let limits = self.config.limits;
-        if self.apps.get(&profile.app.name).map_or(0, |app| app.sessions.len()) >= limits.sessions {
+        if self
+            .apps
+            .get(&profile.app.name)
+            .map_or(0, |app| app.sessions.len())
+            >= limits.sessions
+        {
             let limit = limits.sessions;
-            return Err(format!("the application has {limit} sessions, which is limits.sessions"));
+            return Err(format!(
+                "the application has {limit} sessions, which is limits.sessions"
+            ));
         }
         if self.sessions.by_key.len() < limits.total_sessions {
             return Ok(());
@@ -251,7 +272,11 @@ impl Control {
         Ok(())
     }
 
-    pub(super) fn check_local_address(&self, profile: &Profile, local: IpAddr) -> Result<(), ApiError> {
+    pub(super) fn check_local_address(
+        &self,
+        profile: &Profile,
+        local: IpAddr,
+    ) -> Result<(), ApiError> {
         if profile.app.addresses.contains(&local) {
             return Ok(());
         }
@@ -268,7 +293,9 @@ impl Control {
         };
         let (originator, remote_id) = (session.originator.clone(), session.remote_id.clone());
         let mut view = obapp_api::Session::new(originator, session.communication, remote_id);
-        view.next_hop = session.local.and_then(|local| self.config.lan.next_hop(local));
+        view.next_hop = session
+            .local
+            .and_then(|local| self.config.lan.next_hop(local));
         view.destination = session.destination;
         view.requested_priority = session.priority;
         view.remote_identity = self.identity_of(&session.peer);
@@ -279,15 +306,22 @@ impl Control {
         let alias = party.alias.as_ref();
         let mut identity = RemoteIdentity::default();
         identity.alias = alias.map(|alias| Alias::lossy(alias.as_str()));
-        identity.user_id = party.mcdata_id.as_ref().map(|id| UserId::lossy(id.as_str()));
+        identity.user_id = party
+            .mcdata_id
+            .as_ref()
+            .map(|id| UserId::lossy(id.as_str()));
         identity.subscriber = party.subscriber.clone();
-        identity.functional_number = alias.and_then(|alias| number_for_alias(&self.config.gsmr_numbers, alias));
+        identity.functional_number =
+            alias.and_then(|alias| number_for_alias(&self.config.gsmr_numbers, alias));
         (*party != Party::default()).then_some(identity)
     }
 
     /// The application closes it (FIS 2.1.4), and needs no event but a final answer that is owed.
     pub(super) fn close_on_request(&mut self, key: SessionKey) {
-        let (cause, detail) = (SessionCause::LocalReleased, "the application closed the session");
+        let (cause, detail) = (
+            SessionCause::LocalReleased,
+            "the application closed the session",
+        );
         match self.sessions.get(key).map(|session| session.phase) {
             Some(Phase::Opening) => self.close(key, cause, detail),
             _ => drop(self.end_session(key, Rejection::Declined, detail)),
@@ -335,7 +369,11 @@ impl Control {
         };
         self.act(Action::Plane(order));
         self.addresses.release(key);
-        let calls = session.active.iter().chain(&session.next).chain(&session.draining);
+        let calls = session
+            .active
+            .iter()
+            .chain(&session.next)
+            .chain(&session.draining);
         for &call in calls {
             let order = match session.phase {
                 Phase::Offered => ClientOrder::Reject(call, rejection, detail.to_owned()),

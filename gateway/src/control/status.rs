@@ -120,8 +120,15 @@ impl Control {
     pub fn status(&self, counters: Counters) -> Status {
         let mut radios: Vec<_> = self.radios.iter().collect();
         radios.sort_by_key(|(_, radio)| radio.index);
-        let radios: Vec<_> = radios.into_iter().map(|(name, radio)| self.radio_view(name, radio)).collect();
-        let clients: Vec<_> = self.clients.iter().map(|(key, client)| self.client_view(*key, client)).collect();
+        let radios: Vec<_> = radios
+            .into_iter()
+            .map(|(name, radio)| self.radio_view(name, radio))
+            .collect();
+        let clients: Vec<_> = self
+            .clients
+            .iter()
+            .map(|(key, client)| self.client_view(*key, client))
+            .collect();
         let bindings = self.bindings.values().map(|binding| BindingView {
             application: binding.profile.app.name.clone(),
             static_id: binding.profile.app.static_id.to_string(),
@@ -131,10 +138,15 @@ impl Control {
         let mut bindings: Vec<_> = bindings.collect();
         bindings.sort_by(|a, b| a.application.cmp(&b.application));
         let sessions = self.sessions.iter().map(|(key, session)| {
-            self.session_view(session, counters.sessions.get(&key).copied().unwrap_or_default())
+            self.session_view(
+                session,
+                counters.sessions.get(&key).copied().unwrap_or_default(),
+            )
         });
         Status {
-            ready: !self.stopping && radios.iter().all(|radio| radio.up) && clients.iter().all(|client| client.ready),
+            ready: !self.stopping
+                && radios.iter().all(|radio| radio.up)
+                && clients.iter().all(|client| client.ready),
             serving_domain: self.transition.serving.clone(),
             target_domain: self.transition.target().cloned(),
             train_data: self.train.clone(),
@@ -162,12 +174,19 @@ impl Control {
             up: radio.works(),
             plmn: status.plmn,
             domain: self.domain_of(radio).cloned(),
-            addresses: status.link.as_ref().map(|link| link.addresses.clone()).unwrap_or_default(),
+            addresses: status
+                .link
+                .as_ref()
+                .map(|link| link.addresses.clone())
+                .unwrap_or_default(),
             mtu: status.link.as_ref().map(|link| link.mtu),
             cell: status.cell.map(|cell| cell.to_string()),
             signal: status.signal.to_string(),
             legs: radio.legs,
-            problem: status.problem.clone().or((!radio.works()).then(|| unexplained.into())),
+            problem: status
+                .problem
+                .clone()
+                .or((!radio.works()).then(|| unexplained.into())),
         }
     }
 
@@ -181,13 +200,18 @@ impl Control {
             domain: client.domain.clone(),
             radio: client.bearer.as_ref().map(|bearer| bearer.radio.clone()),
             ready: problem.is_none(),
-            aliases: aliases.map(|(alias, state)| (alias.to_string(), wire_state(state))).collect(),
+            aliases: aliases
+                .map(|(alias, state)| (alias.to_string(), wire_state(state)))
+                .collect(),
             problem,
         }
     }
 
     fn session_view(&self, session: &Session, traffic: Traffic) -> SessionView {
-        let leg = session.active.or(session.next).and_then(|call| self.legs.get(&call));
+        let leg = session
+            .active
+            .or(session.next)
+            .and_then(|call| self.legs.get(&call));
         let client = leg.and_then(|leg| self.clients.get(&leg.client));
         let state = match session.phase {
             Phase::Opening => SessionState::Opening,
@@ -195,7 +219,8 @@ impl Control {
             Phase::Open if self.is_carried(session) => SessionState::Open,
             Phase::Open => SessionState::Suspended,
         };
-        let unavailable = state != SessionState::Open && self.serving_client(session.seat).is_none();
+        let unavailable =
+            state != SessionState::Open && self.serving_client(session.seat).is_none();
         SessionView {
             session_id: session.id,
             application: session.profile.app.name.clone(),
@@ -207,9 +232,15 @@ impl Control {
             priority: session.priority,
             domain: client.map(|client| client.domain.clone()),
             radio: leg.map(|leg| leg.bearer.radio.clone()),
-            legs: session.active.iter().chain(&session.next).chain(&session.draining).count(),
+            legs: session
+                .active
+                .iter()
+                .chain(&session.next)
+                .chain(&session.draining)
+                .count(),
             traffic,
-            problem: (unavailable.then(|| self.why_unavailable(session.seat))).or(session.last_failure.clone()),
+            problem: (unavailable.then(|| self.why_unavailable(session.seat)))
+                .or(session.last_failure.clone()),
         }
     }
 }

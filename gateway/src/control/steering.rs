@@ -71,7 +71,8 @@ impl Control {
             Coupling::Tight => true,
             Coupling::Loose | Coupling::SuperLoose => {
                 // With nobody to migrate, any radio that gets there completes the transition.
-                (self.travels(profile) && profile.app.domains.contains(goal)) || !self.anyone_migrates_to(goal)
+                (self.travels(profile) && profile.app.domains.contains(goal))
+                    || !self.anyone_migrates_to(goal)
             }
         }
     }
@@ -87,7 +88,9 @@ impl Control {
         }
         let spare = (self.radios_of(profile).enumerate())
             .filter(|(_, (_, radio))| radio.steerable)
-            .max_by_key(|&(rank, (name, radio))| (radio.works(), !self.serves_travellers(name), rank));
+            .max_by_key(|&(rank, (name, radio))| {
+                (radio.works(), !self.serves_travellers(name), rank)
+            });
         let Some((_, (name, radio))) = spare else {
             return;
         };
@@ -108,9 +111,14 @@ impl Control {
     /// Whether the clients for `goal` have done what they can while home is still in reach.
     fn is_prepared_for(&self, goal: &DomainName) -> bool {
         let states = (self.migrating_seats(goal))
-            .map(|seat| self.client_in(seat, goal).map(|(_, client)| &client.preparation))
+            .map(|seat| {
+                self.client_in(seat, goal)
+                    .map(|(_, client)| &client.preparation)
+            })
             .collect::<Vec<_>>();
-        let answered = |state: &_| matches!(state, Some(Preparation::Done | Preparation::Failed(_)));
+        let answered = |state: &Option<&Preparation>| {
+            matches!(state, Some(Preparation::Done | Preparation::Failed(_)))
+        };
         states.is_empty()
             || (states.contains(&Some(&Preparation::Done))
                 && (self.transition.is_overdue() || states.iter().all(answered)))
@@ -137,7 +145,10 @@ impl Control {
     fn serves_travellers(&self, name: &RadioName) -> bool {
         self.clients.values().any(|client| {
             self.travels(&client.profile)
-                && client.bearer.as_ref().is_some_and(|bearer| bearer.radio == *name)
+                && client
+                    .bearer
+                    .as_ref()
+                    .is_some_and(|bearer| bearer.radio == *name)
         })
     }
 

@@ -54,20 +54,32 @@ impl Control {
         // Home is always open, since its IdMS gives the token for any other domain.
         let home = &self.config.home_domain;
         let around = self.domains_around();
-        let open = (self.config.domains.iter())
-            .filter(|(name, domain)| (*name == home || around.contains(name)) && !domain.networks.is_empty());
+        let open = (self.config.domains.iter()).filter(|(name, domain)| {
+            (*name == home || around.contains(name)) && !domain.networks.is_empty()
+        });
         open.filter_map(|(name, domain)| {
             // Another radio means another source address, which breaks the flows under way.
             let current = (self.forwarding.iter())
-                .find(|way| way.addresses == profile.app.addresses && way.networks == domain.networks)
-                .and_then(|way| self.radios.iter().find(|(_, radio)| radio.index == way.radio));
+                .find(|way| {
+                    way.addresses == profile.app.addresses && way.networks == domain.networks
+                })
+                .and_then(|way| {
+                    self.radios
+                        .iter()
+                        .find(|(_, radio)| radio.index == way.radio)
+                });
             let kept = current.filter(|(_, radio)| radio.works() && self.reaches(radio, name));
             let radio = match kept {
                 Some((_, radio)) => radio,
                 None => {
                     let current = current.map(|(name, _)| name);
-                    let roaming = || self.choose_bearer(profile, None, current).filter(|_| name == home);
-                    let Bearer { radio, .. } = self.choose_bearer(profile, Some(name), current).or_else(roaming)?;
+                    let roaming = || {
+                        self.choose_bearer(profile, None, current)
+                            .filter(|_| name == home)
+                    };
+                    let Bearer { radio, .. } = self
+                        .choose_bearer(profile, Some(name), current)
+                        .or_else(roaming)?;
                     self.radios.get(&radio)?
                 }
             };

@@ -115,13 +115,20 @@ impl Control {
 
     /// A radio that had come to rest where it should be, and is now in another domain, is a trigger.
     pub(super) fn notice_drift(&mut self, name: &RadioName) {
-        let Some(radio) = self.radios.get_mut(name).filter(|radio| !radio.is_selecting()) else {
+        let Some(radio) = self
+            .radios
+            .get_mut(name)
+            .filter(|radio| !radio.is_selecting())
+        else {
             return;
         };
         let Some(now_on) = radio.status.plmn else {
             return;
         };
-        let from = radio.rested_on.replace(now_on).and_then(|plmn| self.domain_with(plmn));
+        let from = radio
+            .rested_on
+            .replace(now_on)
+            .and_then(|plmn| self.domain_with(plmn));
         if let (Some(from), Some(found)) = (from, self.domain_with(now_on))
             && self.is_expected(from)
             && !self.is_expected(found)
@@ -140,7 +147,10 @@ impl Control {
         let goal = self.transition.goal().clone();
         if goal != self.transition.serving && self.has_reached(&goal) {
             info!(domain = %goal, "transition complete");
-            self.transition.previous = Some(std::mem::replace(&mut self.transition.serving, goal.clone()));
+            self.transition.previous = Some(std::mem::replace(
+                &mut self.transition.serving,
+                goal.clone(),
+            ));
             self.end_crossing();
             self.start_timer(Timer::Overlap, self.config.timers.session_hold);
             self.update_serving_cell();
@@ -178,8 +188,10 @@ impl Control {
             return;
         }
         // A fresh client tries at once, where a refused one would wait for minutes.
-        let stuck = (self.migrating_seats(&target).filter_map(|seat| self.client_in(seat, &target)))
-            .filter(|(_, client)| client.is_stuck() && client.legs == 0);
+        let stuck = (self
+            .migrating_seats(&target)
+            .filter_map(|seat| self.client_in(seat, &target)))
+        .filter(|(_, client)| client.is_stuck() && client.legs == 0);
         for client in stuck.map(|(key, _)| key).collect::<Vec<_>>() {
             self.retire(client);
         }
@@ -227,14 +239,17 @@ impl Control {
         let hopeful = |radio: &Radio| {
             radio.is_selecting()
                 || radio.leaving_for.is_some()
-                || self.domain_of(radio).is_some_and(|domain| self.is_expected(domain))
+                || self
+                    .domain_of(radio)
+                    .is_some_and(|domain| self.is_expected(domain))
         };
         if self.radios.values().any(hopeful) {
             return None;
         }
         // A radio that is pinned to a network says nothing about where the train should be.
         let free = self.config.radios_in_order().into_iter().filter(|radio| {
-            (radio.modem()).is_some_and(|modem| !matches!(modem.plmn, crate::config::PlmnChoice::Stay(_)))
+            (radio.modem())
+                .is_some_and(|modem| !matches!(modem.plmn, crate::config::PlmnChoice::Stay(_)))
         });
         let mut free = free.filter_map(|radio| self.radios.get(&radio.name));
         free.find_map(|radio| self.domain_of(radio))
@@ -242,13 +257,16 @@ impl Control {
 
     fn has_reached(&self, goal: &DomainName) -> bool {
         if self.anyone_migrates_to(goal) {
-            return self.migrating_seats(goal).any(|seat| self.is_ready_in(seat, goal));
+            return self
+                .migrating_seats(goal)
+                .any(|seat| self.is_ready_in(seat, goal));
         }
         (self.radios.values()).any(|radio| radio.works() && self.reaches(radio, goal))
     }
 
     fn is_ready_in(&self, seat: SeatKey, domain: &DomainName) -> bool {
-        self.client_in(seat, domain).is_some_and(|(_, client)| client.is_ready())
+        self.client_in(seat, domain)
+            .is_some_and(|(_, client)| client.is_ready())
     }
 
     /// A seat keeps its old domain for as long as that works and the new one does not.
@@ -269,16 +287,22 @@ impl Control {
     }
 
     fn judge_attempt(&mut self, goal: &DomainName) {
-        let committed = (self.transition.crossing.as_ref()).is_some_and(|c| c.phase == Phase::Committed);
+        let committed =
+            (self.transition.crossing.as_ref()).is_some_and(|c| c.phase == Phase::Committed);
         let plmn = self.plmn_of(goal);
-        let mut scouts = self.radios.values().filter(|radio| radio.destination() == plmn);
+        let mut scouts = self
+            .radios
+            .values()
+            .filter(|radio| radio.destination() == plmn);
         let on_its_way = |radio: &Radio| radio.leaving_for.is_some() || radio.is_selecting();
         if !committed || scouts.clone().any(on_its_way) {
             return;
         }
         let refused = self.anyone_migrates_to(goal)
-            && (self.migrating_seats(goal))
-                .all(|seat| self.client_in(seat, goal).is_some_and(|(_, client)| client.is_stuck()));
+            && (self.migrating_seats(goal)).all(|seat| {
+                self.client_in(seat, goal)
+                    .is_some_and(|(_, client)| client.is_stuck())
+            });
         if refused || !scouts.any(|radio| radio.status.plmn == plmn) {
             self.give_way_to_serving_domain();
         } else if !self.timers.runs(Timer::TransitionAttempt) {

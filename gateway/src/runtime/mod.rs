@@ -1,0 +1,322 @@
+//! The running gateway: starts each part, feeds `control` and carries out what it decides.
+
+mod applier;
+mod clients;
+mod outbox;
+
+use std::{
+    collections::BTreeMap,
+    ops::ControlFlow,
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    sync::mpsc,
+};
+use tracing::info;
+
+use self::{applier::Applier, clients::Clients, outbox::Outbox};
+use crate::{
+    config::{Config, RadioName, Role},
+    control::{Action, ClientKey, Control, Input, Now, PlaneOrder, Saved},
+    host::{self, Forwarding, Host},
+    location::{self, Fix, Locator},
+    obapp,
+    ops::{
+        socket::{self, Call},
+        state::Store,
+    },
+    radio::{self, RadioHandle, RadioStatus},
+    user_plane::{self, UserPlane},
+};
+
+/// Of each queue into the loop. A sender that finds it full waits, except the user plane, which
+/// repeats its event with the next packet.
+const QUEUE: usize = 256;
+/// How long clients may take to log off, and applications to read their last events.
+const GOODBYE: Duration = Duration::from_secs(3);
+
+/// Runs until SIGTERM or SIGINT.
+pub async fn run(config: Config) -> Result<()> {
+    raise_descriptor_limit();
+    let (mut gateway, mut inputs) = Gateway::start(Arc::new(config)).await?;
+    info!(version = env!("CARGO_PKG_VERSION"), "gateway started");
+    gateway.carry_out();
+    while gateway.step(&mut inputs).await.is_continue() {}
+
+    info!("gateway stopping");
+    gateway.feed(Input::Shutdown);
+    let log_off = async {
+        while !gateway.control.is_finished() && gateway.step(&mut inputs).await.is_continue() {}
+    };
+    // Without coverage there is nobody to say goodbye to.
+    let _ = tokio::time::timeout(GOODBYE, log_off).await;
+    gateway.stop().await;
+    info!("gateway stopped");
+    Ok(())
+}
+
+struct Gateway {
+    control: Control,
+    server: obapp::Server,
+    outbox: Outbox,
+    clients: Clients,
+    plane: UserPlane,
+    host: Arc<Host>,
+    radios: BTreeMap<RadioName, RadioHandle>,
+    locator: Locator,
+    forwarder: Applier<Vec<Forwarding>>,
+    saver: Applier<Saved>,
+    _socket: socket::Listener,
+}
+
+struct Inputs {
+    requests: mpsc::Receiver<obapp::Envelope>,
+    calls: mpsc::Receiver<Call>,
+    clients: mpsc::Receiver<(ClientKey, mcx_client::Event)>,
+    radios: mpsc::Receiver<(RadioName, RadioStatus)>,
+    fixes: mpsc::Receiver<Option<Fix>>,
+    plane: mpsc::Receiver<user_plane::Event>,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Gateway {
+    async fn start(config: Arc<Config>) -> Result<(Self, Inputs)> {
+        let (request_sender, requests) = mpsc::channel(QUEUE);
+        let (call_sender, calls) = mpsc::channel(QUEUE);
+        let (client_sender, clients) = mpsc::channel(QUEUE);
+        let (radio_sender, radios) = mpsc::channel(QUEUE);
+        let (fix_sender, fixes) = mpsc::channel(QUEUE);
+        let (plane_sender, plane) = mpsc::channel(QUEUE);
+        let inputs = Inputs {
+            requests,
+            calls,
+            clients,
+            radios,
+            fixes,
+            plane,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        };
+
+        // First, since it is what keeps a second gateway from disturbing a running one.
+        let socket = socket::Listener::start(&config.control_socket, call_sender)?;
+        let settings = user_plane::Settings {
+            lan_addresses: config.lan.addresses.clone(),
+        };
+        let plane = UserPlane::start(settings, plane_sender)
+            .context("cannot start the user plane, which needs /dev/net/tun and CAP_NET_ADMIN")?;
+        let host = Arc::new(Host::start(host_settings(&config)).await?);
+        let streams = obapp::Streams::new(config.limits.events);
+        let server = obapp::Server::start(api_settings(&config)?, streams.clone(), request_sender)
+            .context("cannot listen on api.listen")?;
+
+        let store = Store::new(&config.state_dir);
+        let control = Control::new(config.clone(), store.load(), now());
+        let radios = config.radios.iter().map(|(name, radio)| {
+            let settings = radio::Settings {
+                radio: radio.clone(),
+                state_dir: config.state_dir.clone(),
+                silence: config.timers.radio_silence,
+                heard: plane.heard(radio.index),
+                initial: control.initial_plmn(name),
+            };
+            (name.clone(), radio::start(settings, radio_sender.clone()))
+        });
+        let firewall = host.clone();
+        let gateway = Self {
+            radios: radios.collect(),
+            control,
+            server,
+            outbox: Outbox::new(streams),
+            clients: Clients::new(client_sender),
+            plane,
+            host,
+            locator: location::start(&config.location, fix_sender),
+            forwarder: Applier::start(move |open| {
+                let firewall = firewall.clone();
+                async move { Ok(firewall.set_forwarding(open).await?) }
+            }),
+            saver: Applier::start(move |saved| {
+                let store = store.clone();
+                async move { tokio::task::spawn_blocking(move || store.save(&saved)).await? }
+            }),
+            _socket: socket,
+        };
+        Ok((gateway, inputs))
+    }
+
+    /// Waits for one thing to happen, and deals with it. Breaks on a signal.
+    async fn step(&mut self, inputs: &mut Inputs) -> ControlFlow<()> {
+        let input = tokio::select! {
+            Some((request, reply)) = inputs.requests.recv() => {
+                Input::Request(self.outbox.expect(reply), request)
+            }
+            Some((client, event)) = inputs.clients.recv() => {
+                self.clients.note(client, &event);
+                Input::Client(client, event)
+            }
+            Some((name, status)) = inputs.radios.recv() => Input::Radio(name, status),
+            Some(fix) = inputs.fixes.recv() => Input::Fix(fix),
+            Some(user_plane::Event::Wanted(key)) = inputs.plane.recv() => Input::PacketHeld(key),
+            Some(call) = inputs.calls.recv() => match call {
+                Call::Operate(command, reply) => Input::Operator(self.outbox.expect(reply), command),
+                Call::Status(reply) => {
+                    let _ = reply.send(self.status());
+                    return ControlFlow::Continue(());
+                }
+            },
+            () = sleep_until(self.control.poll_timeout()) => {
+                self.control.handle_timeout(now());
+                self.carry_out();
+                return ControlFlow::Continue(());
+            }
+            () = self.outbox.due(&self.forwarder, &self.saver) => {
+                self.outbox.release();
+                self.carry_out();
+                return ControlFlow::Continue(());
+            }
+            _ = inputs.terminate.recv() => return ControlFlow::Break(()),
+            _ = inputs.interrupt.recv() => return ControlFlow::Break(()),
+        };
+        self.feed(input);
+        ControlFlow::Continue(())
+    }
+
+    fn feed(&mut self, input: Input) {
+        self.control.handle(input, now());
+        self.carry_out();
+    }
+
+    fn carry_out(&mut self) {
+        loop {
+            while let Some(action) = self.control.poll_action() {
+                if let Some(input) = self.perform(action) {
+                    self.control.handle(input, now());
+                }
+            }
+            let overflowed = self.outbox.flush();
+            if overflowed.is_empty() {
+                return;
+            }
+            for binding in overflowed {
+                self.control.handle(Input::EventsOverflowed(binding), now());
+            }
+        }
+    }
+
+    /// Returns what `control` must know of the outcome.
+    fn perform(&mut self, action: Action) -> Option<Input> {
+        match action {
+            Action::Reply(ticket, answer) => self.outbox.reply(ticket, answer),
+            Action::OpenEvents(binding) => self.outbox.open(binding),
+            Action::Notify(binding, event) => self.outbox.notify(binding, Some(event)),
+            Action::CloseEvents(binding) => self.outbox.notify(binding, None),
+            Action::StartClient(key, config) => self.clients.start(key, *config),
+            Action::Client(key, order) => return self.clients.order(key, order, &self.plane),
+            Action::Plane(order) => self.order_plane(order),
+            Action::Measure(key) => {
+                let traffic = self.plane.counters().sessions.remove(&key)?;
+                return Some(Input::Measured(
+                    key,
+                    traffic.sent_packets + traffic.received_packets,
+                ));
+            }
+            Action::SelectPlmn(name, plmn) => self.radios.get(&name)?.select(plmn),
+            Action::Watch(name, watch) => self.radios.get(&name)?.watch(watch),
+            Action::Forward(open) => {
+                self.forwarder.submit(open);
+                self.outbox.hold_back();
+            }
+            Action::Save(saved) => {
+                self.saver.submit(saved);
+                self.outbox.hold_back();
+            }
+        }
+        None
+    }
+
+    fn order_plane(&self, order: PlaneOrder) {
+        match order {
+            PlaneOrder::SetSession(key, flows) => self.plane.set_session(key, flows),
+            PlaneOrder::ConnectLeg(leg, key, peer) => self.plane.connect_leg(leg, key, peer),
+            PlaneOrder::SendOn(key, leg) => self.plane.send_on(key, leg),
+            PlaneOrder::CloseLeg(leg) => self.plane.close_leg(leg),
+            PlaneOrder::RemoveSession(key) => self.plane.remove_session(key),
+            PlaneOrder::SetLinkMtu { radio, mtu } => self.plane.set_link_mtu(radio, mtu),
+        }
+    }
+
+    fn status(&self) -> crate::control::Status {
+        let mut status = self.control.status(self.plane.counters());
+        status.location = self.locator.status();
+        status.problems.extend(self.forwarder.problem());
+        status.problems.extend(self.saver.problem());
+        status
+    }
+
+    async fn stop(mut self) {
+        self.outbox.release();
+        self.carry_out();
+        let (saved, closed) = (self.saver.caught_up(), self.server.shutdown(GOODBYE));
+        let _ = tokio::join!(tokio::time::timeout(GOODBYE, saved), closed);
+        drop(self.forwarder);
+        self.host.stop().await;
+        for radio in self.radios.into_values() {
+            radio.stop().await;
+        }
+    }
+}
+
+fn host_settings(config: &Config) -> host::Settings {
+    let radios = config.radios_in_order().into_iter();
+    host::Settings {
+        lan_interface: config.lan.interface.clone(),
+        lan_addresses: config.lan.addresses.clone(),
+        radio_interfaces: radios.map(|radio| radio.interface.clone()).collect(),
+    }
+}
+
+fn api_settings(config: &Config) -> Result<obapp::Settings> {
+    let api = &config.api;
+    let (key, client_ca) = (api.key.expose().as_bytes(), api.client_ca.as_bytes());
+    Ok(obapp::Settings {
+        role: match config.role {
+            Role::Onboard => obapp_api::Role::Onboard,
+            Role::Trackside => obapp_api::Role::Trackside,
+        },
+        listen: api.listen.clone(),
+        tls: obapp::Tls::from_pem(api.certificate.as_bytes(), key, client_ca)?,
+        limits: obapp::Limits {
+            requests_per_second: config.limits.requests_per_second,
+            request_burst: config.limits.request_burst,
+            ..obapp::Limits::default()
+        },
+    })
+}
+
+/// Each leg has a socket. Where the limit cannot be raised, a session fails with that cause.
+fn raise_descriptor_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+fn now() -> Now {
+    Now {
+        instant: Instant::now(),
+        wall_clock: SystemTime::now(),
+    }
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}
