@@ -8,6 +8,8 @@ mod gpsd;
 mod nmea;
 mod reader;
 mod subscriptions;
+#[cfg(test)]
+mod tests;
 
 use std::time::Instant;
 

@@ -135,14 +135,16 @@ impl Reader {
         loop {
             let length = self.read_some(&mut input, &mut buffer).await?;
             for &byte in &buffer[..length] {
-                if matches!(byte, b'\r' | b'\n') && !line.is_empty() {
-                    self.take(decode(&line)).await;
+                let is_end = matches!(byte, b'\r' | b'\n');
+                match line.len() {
+                    0 if is_end => {}
+                    LONGEST_LINE if is_end => self.take(Reading::Malformed).await,
+                    _ if is_end => self.take(decode(&line)).await,
+                    LONGEST_LINE => {}
+                    _ => line.push(byte),
+                }
+                if is_end {
                     line.clear();
-                } else if line.len() == LONGEST_LINE {
-                    self.take(Reading::Malformed).await;
-                    line.clear();
-                } else if !matches!(byte, b'\r' | b'\n') {
-                    line.push(byte);
                 }
             }
         }

@@ -5,6 +5,8 @@ mod gsmr;
 mod pattern;
 mod remote;
 mod template;
+#[cfg(test)]
+mod tests;
 mod train_data;
 
 pub use access::{AccessRule, Action, Denial, Direction, Subject, check_access};

@@ -15,6 +15,7 @@ use crate::{
 };
 
 const MOST_DOMAINS: usize = 256;
+const ISSUER_REMEDY: &str = "write the issuer like \"https://idms.home.example\"";
 
 const KEYS: &[&str] = &[
     "plmn",
@@ -61,11 +62,12 @@ pub(super) fn read(
                 area.fail::<()>("nothing tells the gateway where the train is", remedy)
             });
         }
+        let networks = table.or("networks", Vec::new(), |it| it.list(Value::prefix));
         Some(Domain {
             plmn: table.optional("plmn", Value::plmn),
-            networks: table.list("networks", Value::prefix),
             area: table.optional("area", area),
             mcx: service(&table, &mut sip_domains)?,
+            networks: networks?,
         })
     })
 }
@@ -127,8 +129,6 @@ fn identity_provider(table: &Table<'_>, trust: Option<Trust>) -> Option<Identity
     }
     Some(provider)
 }
-
-const ISSUER_REMEDY: &str = "write the issuer like \"https://idms.home.example\"";
 
 fn issuer<'a>(value: &Value<'a>) -> Option<&'a str> {
     let text = value.text()?;

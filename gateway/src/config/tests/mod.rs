@@ -1,4 +1,5 @@
 mod encodings;
+mod manual;
 mod refusals;
 
 use std::time::Duration;
