@@ -107,6 +107,8 @@ pub(crate) struct Object<T>(pub T);
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let fields = Value::Object(Map::deserialize(deserializer)?);
-        T::deserialize(fields).map(Self).map_err(D::Error::custom)
+        serde_path_to_error::deserialize(fields)
+            .map(Self)
+            .map_err(D::Error::custom)
     }
 }

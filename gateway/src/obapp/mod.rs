@@ -11,6 +11,8 @@ mod linger;
 mod listener;
 mod routes;
 mod streams;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod websocket;
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
@@ -25,13 +26,11 @@ pub struct TlsError {
 
 impl Tls {
     pub fn from_pem(certificate: &[u8], key: &[u8], client_ca: &[u8]) -> Result<Self, TlsError> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
         let mut roots = RootCertStore::empty();
         for root in read_chain(client_ca).map_err(blame("client-ca"))? {
             roots.add(root).map_err(blame("client-ca"))?;
         }
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider())
             .build()
             .map_err(blame("client-ca"))?;
         let chain = read_chain(certificate).map_err(blame("certificate"))?;
@@ -39,7 +38,7 @@ impl Tls {
         let key = PrivateKeyDer::from_pem_slice(key)
             .or(Err("it holds no unencrypted PEM private key"))
             .map_err(blame("key"))?;
-        let mut config = ServerConfig::builder_with_provider(provider)
+        let mut config = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(blame("certificate"))?
             .with_client_cert_verifier(verifier)
@@ -73,6 +72,11 @@ pub(super) fn peer_names(connection: &ServerConnection) -> CertificateNames {
         }
         _ => CertificateNames::default(),
     }
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn read_chain(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, &'static str> {
