@@ -147,7 +147,7 @@ pub struct TrainData {
 pub struct LoginRequest {
     /// Who logs in.
     pub mc_id: McId,
-    /// Their password. The gateway never stores it.
+    /// Their password. The gateway keeps it only in memory, until they log out.
     #[schema(value_type = String, format = Password, min_length = 1)]
     pub password: Password,
 }
