@@ -83,6 +83,12 @@ impl Lab {
         provision::set_uplink_rate(&self.directory, radio, rate.as_deref())
     }
 
+    /// The same for every radio of the train.
+    pub fn link_all(&self, impairment: Impairment) -> Result<()> {
+        let mut radios = self.directory.options()?.fitted_radios();
+        radios.try_for_each(|radio| self.link(&radio.name(), impairment))
+    }
+
     /// Kills the process of `host`, if it runs, and starts it again.
     pub fn restart(&self, host: &str) -> Result<()> {
         let host = host.to_owned();

@@ -9,6 +9,7 @@ use std::process::Command;
 use anyhow::Result;
 use frmcs_lab::handle;
 use frmcs_lab::plan::GATEWAY;
+use obapp_api::SessionId;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -68,6 +69,26 @@ impl Lab {
     /// An admin request that has no arguments, such as `state` or `decline-next`.
     pub fn tell(&self, host: &str, command: &str) -> Result<Value> {
         self.admin(host, &json!({ "command": command }))
+    }
+
+    /// Changes one setting of a domain, or one condition of a radio.
+    pub fn set(&self, host: &str, name: &str, value: impl Into<Value>) -> Result<()> {
+        let request = json!({ "command": "set", name: value.into() });
+        self.admin(host, &request).map(drop)
+    }
+
+    /// Waits until `holds` is true of a session's entry in the status of the train's gateway.
+    pub fn await_session(
+        &self,
+        id: SessionId,
+        what: &str,
+        holds: impl Fn(&Value) -> bool,
+    ) -> Result<()> {
+        self.await_status(GATEWAY, &format!("see the session {what}"), |status| {
+            let mut sessions = status["sessions"].as_array().into_iter().flatten();
+            sessions.any(|session| session["sessionId"] == json!(id) && holds(session))
+        })
+        .map(drop)
     }
 
     /// Waits for a state of a domain, a radio or a remote of which `holds` is true.

@@ -20,13 +20,10 @@ pub struct Crossing {
 }
 
 pub fn approach(train: &mut Train) -> Result<String> {
-    for radio in train.lab.directory().options()?.fitted_radios() {
-        let slow = Impairment {
-            delay_ms: DELAY_MS,
-            ..Impairment::default()
-        };
-        train.lab.link(&radio.name(), slow)?;
-    }
+    train.lab.link_all(Impairment {
+        delay_ms: DELAY_MS,
+        ..Impairment::default()
+    })?;
     let rbc = earlier(train.rbc.as_ref())?;
     let stream = Numbered::start(&train.etcs.host, rbc.session.destination)?;
     train

@@ -1,5 +1,7 @@
 //! End-to-end tests: the real binaries in the lab, with a module for each topic.
 
+mod border;
+mod coverage;
 mod curl;
 mod demo;
 mod lab;

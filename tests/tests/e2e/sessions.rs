@@ -170,7 +170,7 @@ fn a_session_closed_before_its_answer_is_cancelled_at_the_remote() -> Result<()>
 fn large_packets_cross_a_radio_with_a_small_mtu() -> Result<()> {
     let lab = Lab::up()?;
     for radio in ["radio0", "radio1"] {
-        lab.admin(radio, &json!({ "command": "set", "mtu": 1400 }))?;
+        lab.set(radio, "mtu", 1400)?;
         lab.tell(radio, "drop-bearer")?;
     }
     let etcs = Player::ready(&lab, "etcs")?;
