@@ -6,10 +6,10 @@ pub mod sweeper;
 mod topology;
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -89,11 +89,12 @@ pub fn run(directory: Directory) -> Result<()> {
         .and_then(|processes| runtime.block_on(serve(processes)));
     // Waiting closes its input.
     sweeper.wait()?;
-    for host in topology.hosts.keys() {
-        let _ = fs::remove_file(directory.namespace_link(host));
-    }
-    let _ = fs::remove_file(directory.pid_file(NAME));
     outcome
+}
+
+/// Whether the lock on standard output is still the directory's.
+fn owns_directory() -> bool {
+    nix::sys::stat::fstat(std::io::stdout()).is_ok_and(|lock| lock.st_nlink > 0)
 }
 
 async fn serve(mut processes: Processes) -> Result<()> {
@@ -108,7 +109,7 @@ async fn serve(mut processes: Processes) -> Result<()> {
     loop {
         tokio::select! {
             // Without its directory nobody could take the lab down.
-            _ = rounds.tick() => ensure!(Path::new("run").exists(), "the directory is gone"),
+            _ = rounds.tick() => ensure!(owns_directory(), "the directory is gone"),
             _ = terminate.recv() => return Ok(()),
             byte = lifeline.read_u8(), if tied => if byte.is_err() { return Ok(()) },
             _ = children.recv() => processes.reap(),

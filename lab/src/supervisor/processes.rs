@@ -131,9 +131,8 @@ impl Drop for Processes {
     fn drop(&mut self) {
         drop(self.anchor.stdin.take());
         // The anchor cannot be reaped before the others.
-        for (host, process) in &mut self.hosts {
+        for process in self.hosts.values_mut() {
             let _ = process.child.wait();
-            let _ = fs::remove_file(self.directory.pid_file(host));
         }
         let _ = self.anchor.wait();
     }

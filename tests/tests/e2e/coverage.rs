@@ -79,9 +79,7 @@ fn traffic_moves(fail: impl Fn(&Lab) -> Result<()>) -> Result<()> {
         s["radio"] == "radio1"
     })?;
     connection.exchange(1023)?;
-    let tally = stream.finish();
-    println!("{tally}");
-    assert_eq!((tally.duplicated, closures(&etcs)), (0, 0));
+    assert_eq!((stream.finish().duplicated, closures(&etcs)), (0, 0));
     lab.await_sessions("rbc-a", 1).map(drop)
 }
 

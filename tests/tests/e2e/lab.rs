@@ -98,6 +98,19 @@ fn a_killed_supervisor_takes_everything_with_it() -> Result<()> {
     let mut sleeper = sleeper_on(&lab, "rbc-a")?;
     signal(lab.directory().pid("supervisor")?, Signal::SIGKILL)?;
     assert_eq!(sleeper.wait()?.signal(), Some(Signal::SIGKILL as i32));
+    await_end_of(&processes)?;
+    for pointer in ["gateway.pid", "etcs.net", "radio0.tty"] {
+        let path = lab.path().join("run").join(pointer);
+        assert!(path.symlink_metadata().is_err(), "{pointer} is left");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_lab_ends_when_its_directory_is_removed() -> Result<()> {
+    let lab = Lab::up()?;
+    let processes = processes_of(lab.path())?;
+    fs::remove_dir_all(lab.path().join("run"))?;
     await_end_of(&processes)
 }
 
