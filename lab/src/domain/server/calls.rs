@@ -233,6 +233,8 @@ impl Server {
 
     /// A re-INVITE or UPDATE is answered here. The other end hears of it only if media has moved.
     pub(super) fn refresh_call(&mut self, request: &Request) -> Result<(), Refusal> {
+        // Only a caller who has the 200 can send this, so it stands in for a lost ACK.
+        self.call_acknowledged(request);
         let now = self.sip.now;
         let timer = SessionTimer::grant(request, &self.settings, now)?;
         let offer = tunnel_in(&request.message).or_refuse(488, "bad offer")?;
@@ -266,7 +268,12 @@ impl Server {
             return;
         };
         if matches!(outcome.result, Err(Failure::NoAck)) {
-            return self.end_call(id, None, Some(&failure("No ACK")));
+            // The ACK of a refresh may have gone down with a radio, which ends no call.
+            let call = self.calls.calls.get(&id);
+            if call.is_some_and(|call| matches!(call.phase, Phase::Answered(_))) {
+                self.end_call(id, None, Some(&failure("No ACK")));
+            }
+            return;
         }
         let Some(mut call) = self.calls.remove(id) else {
             return;

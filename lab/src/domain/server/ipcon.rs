@@ -86,8 +86,13 @@ impl Server {
             }
         }
         let (sdp, info) = (call.describe(CALLER), info.to_xml());
+        let asserted = match &call.legs[CALLEE].dialog.user {
+            Some(name) => Some(format!("<{}>", Uri::new(name, &self.spec.sip_domain))),
+            None => answer.header("P-Asserted-Identity").map(Into::into),
+        };
         let leg = &call.legs[CALLER];
         Ok((leg.timer.answer(invite.response(200)))
+            .with_each("P-Asserted-Identity", asserted)
             .with("Record-Route", leg.dialog.record_route())
             .with("Contact", focus(&leg.dialog))
             .with_parts(&[(sdp::CONTENT_TYPE, &sdp), (info::CONTENT_TYPE, &info)]))

@@ -99,6 +99,8 @@ fn a_call_passes_identities_data_and_the_reason_of_its_end_within_and_between_do
         );
         assert_eq!(info_in(&invite).uri(info::CALLING_USER), Some(a.id()));
         assert_eq!(info_in(&ok).uri(info::CALLED_PARTY), Some(b.id()));
+        let asserted = ok.header("P-Asserted-Identity").map(header::uri_of);
+        assert_eq!(asserted, Some(b.id().to_string().as_str()));
         assert_eq!(
             info_in(&ok).get(info::APPLICATION_DATA),
             Some("{\"a\":\"<&>\"}")
@@ -214,6 +216,21 @@ fn a_200_is_repeated_and_without_an_ack_the_call_ends() {
     world.expect(&a, "BYE");
     world.expect(&b, "ACK");
     world.expect(&b, "BYE");
+}
+
+#[test]
+fn acks_lost_with_a_radio_end_no_call() {
+    let (mut world, mut a, b) = two_users();
+    let (_, invite) = ring(&mut world, &mut a, &b, 1000);
+    world.send(&b, &b.accept(&invite, 2000));
+    let ok = world.next(&a);
+    a.change_radio();
+    a.register(&mut world);
+    let again = a.within(&ok, "INVITE");
+    assert_status(&world.ask(&a, &again), 200);
+    world.expect(&b, "ACK");
+    world.wait(40);
+    assert_eq!(world.state(HOME)["calls"][0]["state"], "established");
 }
 
 #[test]
