@@ -51,6 +51,7 @@ struct Memory {
 }
 
 #[derive(Clone, serde::Deserialize)]
+#[serde(transparent)]
 struct Fields(HashMap<String, String>);
 
 /// An OAuth error code (RFC 6749 5.2) and its description.

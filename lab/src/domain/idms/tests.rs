@@ -1,4 +1,5 @@
 use axum::body::to_bytes;
+use axum::extract::Query;
 
 use super::*;
 use crate::domain::server::tests::specs;
@@ -19,8 +20,9 @@ const AUTHORISATION: [(&str, &str); 9] = [
 ];
 
 fn form(pairs: &[(&str, &str)]) -> Form<Fields> {
-    let pairs = pairs.iter().map(|&(name, text)| (name.into(), text.into()));
-    Form(Fields(pairs.collect()))
+    let mut query = form_urlencoded::Serializer::new(String::new());
+    let uri = format!("/?{}", query.extend_pairs(pairs).finish());
+    Form(Query::try_from_uri(&uri.parse().unwrap()).unwrap().0)
 }
 
 async fn text(response: impl IntoResponse) -> String {
