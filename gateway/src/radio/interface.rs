@@ -174,11 +174,7 @@ impl Interface {
     async fn try_clear(&mut self) -> io::Result<()> {
         let netlink = self.netlink()?;
         self.table
-            .set_rules(&netlink, &[])
-            .await
-            .map_err(io::Error::other)?;
-        self.table
-            .set_routes(&netlink, &[])
+            .set(&netlink, &[])
             .await
             .map_err(io::Error::other)?;
         let original_mtu = self.original_mtu.take();
@@ -255,13 +251,9 @@ impl Interface {
         // The reverse path filter looks in the main table, which knows nothing of this interface.
         self.set_sysctl("ipv4", "rp_filter", "0");
         self.table
-            .set_routes(netlink, routes)
+            .set(netlink, routes)
             .await
-            .map_err(self.cannot("add routes through"))?;
-        self.table
-            .set_rules(netlink, routes)
-            .await
-            .map_err(self.cannot("add routing rules for"))
+            .map_err(self.cannot("route through"))
     }
 
     fn set_sysctl(&self, family: &str, key: &str, value: &str) {

@@ -3,7 +3,6 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
 
 use mcx_client::Transport;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -74,10 +73,9 @@ fn options_request(local: SocketAddr, target: SocketAddr) -> String {
     )
 }
 
+/// Closed in the ordinary way: a reset would save two packets, but SIP servers log it as an error.
 async fn handshake(link: &Link, target: SocketAddr) -> io::Result<()> {
     let socket = bound_socket(link, target.ip(), Type::STREAM)?;
-    // Closing with a reset takes one packet, and leaves no TIME-WAIT at either end.
-    socket.set_linger(Some(Duration::ZERO))?;
     TcpSocket::from_std_stream(socket.into())
         .connect(target)
         .await

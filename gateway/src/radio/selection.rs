@@ -102,6 +102,9 @@ impl Selection {
             return None;
         }
         self.expire(now);
+        if !link {
+            self.put_service_first(now);
+        }
         match (self.phase, self.missed()) {
             (Phase::Idle, None) if self.must_stay() => self.phase = Phase::Due,
             (Phase::Idle, None) => self.fail(now),
@@ -120,6 +123,7 @@ impl Selection {
 
     pub fn unregistered(&mut self, now: Instant, search: Search, manual: bool) -> Option<Action> {
         self.expire(now);
+        self.put_service_first(now);
         match self.phase {
             Phase::Due | Phase::Cleared => return Some(Action::Select(self.wanted)),
             Phase::Settling(_) => return None,
@@ -145,13 +149,12 @@ impl Selection {
 
     /// `found` is `None` if the module cannot scan: then only trying tells, which costs the link.
     pub fn scanned(&mut self, now: Instant, found: Option<&[Plmn]>) {
-        let early = self.missed().is_some_and(|missed| now < missed.retry_at);
         match found {
             Some(found) if self.wanted.is_some_and(|wanted| found.contains(&wanted)) => {
                 self.phase = Phase::Cleared;
             }
             Some(_) => self.fail(now),
-            None if early => self.finish(),
+            None if self.was_just_missed(now) => self.finish(),
             None => self.phase = Phase::Cleared,
         }
     }
@@ -163,6 +166,17 @@ impl Selection {
     fn missed(&self) -> Option<Missed> {
         self.missed
             .filter(|missed| Some(missed.plmn) == self.wanted)
+    }
+
+    fn was_just_missed(&self, now: Instant) -> bool {
+        self.missed().is_some_and(|missed| now < missed.retry_at)
+    }
+
+    /// Requests that come faster than they fail must not keep the radio off every other network.
+    fn put_service_first(&mut self, now: Instant) {
+        if self.phase == Phase::Due && self.was_just_missed(now) {
+            self.finish();
+        }
     }
 
     fn expire(&mut self, now: Instant) {

@@ -20,6 +20,9 @@ const INTERFACE_RULE: u32 = 1000;
 const MARK_RULE: u32 = 2000;
 const MARK: u32 = 0x100;
 
+/// The kernel lowers anything more to this.
+const MAX_ROUTE_MTU: u16 = 65_520;
+
 pub struct Table {
     interface: String,
     radio_index: u32,
@@ -43,11 +46,21 @@ impl Table {
         }
     }
 
-    pub async fn set_routes(
-        &self,
-        netlink: &Handle,
-        wanted: &[Route],
-    ) -> Result<(), rtnetlink::Error> {
+    /// Leaves exactly these routes, and the rules that they need.
+    pub async fn set(&self, netlink: &Handle, routes: &[Route]) -> Result<(), rtnetlink::Error> {
+        let attempt = async || {
+            self.set_routes(netlink, routes).await?;
+            self.set_rules(netlink, routes).await
+        };
+        // A listing can be wrong if another radio changed its own meanwhile: that must not cost a link.
+        if attempt().await.is_ok() {
+            Ok(())
+        } else {
+            attempt().await
+        }
+    }
+
+    async fn set_routes(&self, netlink: &Handle, wanted: &[Route]) -> Result<(), rtnetlink::Error> {
         let table = TABLE + self.radio_index;
         let mut missing = wanted.to_vec();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
@@ -55,7 +68,9 @@ impl Table {
             all.header.address_family = family;
             let found: Vec<_> = netlink.route().get(all).execute().try_collect().await?;
             for mut message in found {
-                if !message.attributes.contains(&RouteAttribute::Table(table)) {
+                // What the kernel has learnt of a path's MTU is listed too, but is no route.
+                let learnt = message.header.flags.contains(RouteFlags::Cloned);
+                if learnt || !message.attributes.contains(&RouteAttribute::Table(table)) {
                     continue;
                 }
                 let route = Route::read(&message);
@@ -80,11 +95,7 @@ impl Table {
     }
 
     /// Leaves the radio's two rules in each family that has one of `routes`, and none elsewhere.
-    pub async fn set_rules(
-        &self,
-        netlink: &Handle,
-        routes: &[Route],
-    ) -> Result<(), rtnetlink::Error> {
+    async fn set_rules(&self, netlink: &Handle, routes: &[Route]) -> Result<(), rtnetlink::Error> {
         let table = TABLE + self.radio_index;
         let rules = [
             (
@@ -142,7 +153,7 @@ impl Route {
             via,
             device: device.index,
             metric,
-            mtu: device.mtu.into(),
+            mtu: device.mtu.min(MAX_ROUTE_MTU).into(),
         }
     }
 

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use zbus::connection::Builder;
+use zbus::fdo;
 use zbus::{
     Connection, DynamicType, MatchRule, Message, MessageStream, OwnedObjectPath, OwnedVariant, Type,
 };
@@ -127,9 +128,6 @@ impl Bus {
                 let detail = detail.unwrap_or_else(|| name.to_string());
                 Err(match name.rsplit('.').next() {
                     Some("IncorrectPassword") => Fault::WrongPin,
-                    Some("ServiceUnknown" | "NameHasNoOwner") => {
-                        Fault::NoManager("ModemManager is not running".into())
-                    }
                     // Its words may quote the command that it sent.
                     _ if interface == SIM => {
                         Fault::Refused(format!("ModemManager refused {method} ({name})"))
@@ -137,6 +135,12 @@ impl Bus {
                     _ => Fault::Refused(format!("ModemManager refused {method} ({detail})")),
                 })
             }
+            Ok(Err(zbus::Error::FDO(error))) => Err(match *error {
+                fdo::Error::ServiceUnknown(_) | fdo::Error::NameHasNoOwner(_) => {
+                    Fault::NoManager("ModemManager is not running".into())
+                }
+                other => Fault::Refused(format!("ModemManager refused {method} ({other})")),
+            }),
             Ok(Err(error)) => {
                 self.open = None;
                 Err(Fault::NoManager(format!(
@@ -188,8 +192,8 @@ fn is_loss(signal: &Message, ours: &Ours) -> Option<bool> {
     match header.member()?.as_str() {
         "InterfacesAdded" => Some(false),
         "InterfacesRemoved" => {
-            let (object, _): (OwnedObjectPath, Vec<String>) = body.deserialize().ok()?;
-            (object.as_str() == ours.modem).then_some(true)
+            let (object, gone): (OwnedObjectPath, Vec<String>) = body.deserialize().ok()?;
+            (object.as_str() == ours.modem).then(|| gone.iter().any(|name| name == MODEM))
         }
         "PropertiesChanged" if object == ours.modem || object == ours.bearer => {
             let (interface, changed, _): (String, Properties, Vec<String>) =

@@ -105,7 +105,7 @@ impl Driver {
             .ours
             .send_modify(|ours| ours.modem.clone_from(&self.modem));
         let (_, interfaces) = found.ok_or_else(|| {
-            self.vetted = None;
+            (self.vetted, self.manual) = (None, true);
             Fault::Gone(match &self.place.device {
                 Some(device) => format!("ModemManager has no modem {device}"),
                 None => format!(
