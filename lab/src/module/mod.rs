@@ -145,6 +145,15 @@ impl Module {
     }
 }
 
+/// The next program to open a terminal gets this one's device name.
+impl Drop for Module {
+    fn drop(&mut self) {
+        if let Some(link) = &self.link_to_port {
+            let _ = std::fs::remove_file(link);
+        }
+    }
+}
+
 impl Radio {
     async fn new(spec: &Spec) -> Result<Self> {
         let networks: Vec<_> = spec.modem.iter().flat_map(|m| m.networks.clone()).collect();

@@ -11,7 +11,8 @@ use hyper_util::rt::TokioIo;
 use tokio::task::JoinSet;
 use zeroize::Zeroizing;
 
-use super::error::IdentityError;
+use super::error::{IdentityError, oauth_refusal};
+use super::json;
 use super::url::Url;
 use crate::net::{Endpoint, Path, Trust};
 use crate::secret::Secret;
@@ -202,6 +203,21 @@ impl Reply {
                 .ok()
         })?;
         Some(wait.min(MAX_RETRY_AFTER))
+    }
+
+    /// The error in the body, if that is one (RFC 6749 clause 5.2).
+    pub fn oauth_error(&self, secrets: &[&Secret]) -> Option<IdentityError> {
+        #[derive(serde::Deserialize)]
+        struct Body {
+            error: String,
+            error_description: Option<String>,
+        }
+        let body: Body = json::parse(&self.body, "the error").ok()?;
+        Some(oauth_refusal(
+            &body.error,
+            body.error_description.as_deref(),
+            secrets,
+        ))
     }
 
     fn unless_unavailable(self, url: &Url) -> Result<Self, IdentityError> {

@@ -121,6 +121,9 @@ impl Browser<'_> {
             return Err(IdentityError::new(IdentityErrorKind::WrongPassword, why));
         }
         if !status.is_success() {
+            if let Some(error) = reply.oauth_error(&[&self.user.password]) {
+                return Err(error);
+            }
             let advice = match self.has_sent_password {
                 true => "is the password right and the account open?",
                 false => "are the client ID and redirect URI registered there?",

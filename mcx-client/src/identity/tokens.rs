@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::error::{IdentityError, oauth_refusal};
+use super::error::IdentityError;
 use super::https::Reply;
 use super::{id_token, json};
 use crate::ids::McdataId;
@@ -74,7 +74,10 @@ impl Issued {
         }
 
         if !reply.status.is_success() {
-            return Err(refusal(reply, secrets).with_retry_after(reply.retry_after()));
+            let refusal = reply.oauth_error(secrets).unwrap_or_else(|| {
+                IdentityError::refused(format!("the token endpoint answered {}", reply.status))
+            });
+            return Err(refusal.with_retry_after(reply.retry_after()));
         }
         let body: Body = json::parse(&reply.body, "the token reply")?;
         let access = body.access_token.expose();
@@ -109,17 +112,5 @@ impl Issued {
             mcdata_id: claims.mcdata_id,
             server_time: reply.date(),
         })
-    }
-}
-
-fn refusal(reply: &Reply, secrets: &[&Secret]) -> IdentityError {
-    #[derive(Deserialize)]
-    struct Body {
-        error: String,
-        error_description: Option<String>,
-    }
-    match json::parse::<Body>(&reply.body, "") {
-        Ok(body) => oauth_refusal(&body.error, body.error_description.as_deref(), secrets),
-        Err(_) => IdentityError::refused(format!("the token endpoint answered {}", reply.status)),
     }
 }

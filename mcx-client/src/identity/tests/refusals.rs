@@ -99,6 +99,12 @@ async fn each_bad_reply_is_named() {
         ("authorize", reply(400, &[], ""), Refused, "client ID"),
         (
             "authorize",
+            reply(400, &[], json!({"error": "invalid_client"})),
+            Refused,
+            "invalid_client",
+        ),
+        (
+            "authorize",
             back("error=invalid_scope"),
             Refused,
             "invalid_scope",
