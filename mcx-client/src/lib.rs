@@ -50,6 +50,8 @@ mod ids;
 mod net;
 mod secret;
 mod sip;
+#[cfg(test)]
+mod tests;
 
 pub use call::{
     Addresses, Answer, CallEnd, CallFailure, CallId, FailureKind, MediaPeer, Offer, Party,

@@ -9,7 +9,8 @@ mod queries;
 mod registration;
 mod requests;
 mod task;
-mod watch;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

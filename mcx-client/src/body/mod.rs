@@ -4,6 +4,8 @@ pub mod application_data;
 pub mod info;
 pub mod presence;
 pub mod sdp;
+#[cfg(test)]
+mod tests;
 mod xml;
 
 use crate::ClientId;

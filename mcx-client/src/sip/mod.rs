@@ -9,6 +9,8 @@ mod message;
 pub mod multipart;
 mod schedule;
 mod server_transaction;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use client_transaction::{ClientTransactions, Ending, NoResponse, Outcome};

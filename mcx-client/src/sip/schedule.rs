@@ -34,6 +34,11 @@ impl<K: Ord + Clone> Schedule<K> {
         self.by_key.get(key).copied()
     }
 
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.by_time.len()
+    }
+
     pub fn earliest(&self) -> Option<Instant> {
         self.by_time.first().map(|(at, _)| *at)
     }

@@ -1,11 +1,13 @@
 //! The subscription to the user's own aliases (TS 24.282 22.2.1.3, RFC 6665).
 
-use super::backoff::{Backoff, retry_after};
-use super::context::{Context, Doubt, FOR_EVER, Purpose, Timer};
-use super::queries::{notify_patience, subscribe, termination};
-use super::task::Problem;
+use std::time::Duration;
+
+use crate::agent::backoff::{Backoff, retry_after};
+use crate::agent::context::{Context, Doubt, FOR_EVER, Purpose, Timer};
+use crate::agent::queries::{notify_patience, subscribe, termination};
+use crate::agent::task::Problem;
 use crate::body::presence::Presence;
-use crate::sip::{Dialog, Message, Outcome, RequestKey, header};
+use crate::sip::{Dialog, Message, NoResponse, Outcome, RequestKey, header};
 use crate::{McdataId, Query};
 
 #[derive(Default)]
@@ -74,7 +76,7 @@ impl Watch {
                 }
                 News::Nothing
             }
-            Err(crate::sip::NoResponse::FlowLost) => News::Nothing,
+            Err(NoResponse::FlowLost) => News::Nothing,
             _ if subscription.informed => {
                 // Only the renewal failed: a new subscription may well succeed.
                 cx.doubt = cx.doubt.max(Some(Doubt::Suspected));
@@ -123,7 +125,7 @@ impl Watch {
             let informed = subscription.informed;
             self.pause(
                 cx,
-                seconds("retry-after").map(|after| std::time::Duration::from_secs(after.into())),
+                seconds("retry-after").map(|after| Duration::from_secs(after.into())),
             );
             let failed = News::Failed("the server ended the subscription to aliases".into());
             return Some(if informed { News::Nothing } else { failed });
@@ -180,7 +182,7 @@ impl Watch {
         }
     }
 
-    fn pause(&mut self, cx: &mut Context, retry_after: Option<std::time::Duration>) {
+    fn pause(&mut self, cx: &mut Context, retry_after: Option<Duration>) {
         self.reset(cx);
         let timers = cx.timers();
         let pause = self
