@@ -18,6 +18,8 @@ pub struct Selection {
     missed: Option<Missed>,
     /// When a module without a network is next told to search.
     search_at: Option<Instant>,
+    /// Since when the module has been on a network, counted from the last miss at most.
+    registered_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +54,7 @@ impl Selection {
             requested: false,
             missed: None,
             search_at: None,
+            registered_at: None,
         }
     }
 
@@ -105,11 +108,17 @@ impl Selection {
         if !link {
             self.put_service_first(now);
         }
+        let registered_at = *self.registered_at.get_or_insert(now);
+        // Even a scan interrupts a real module's traffic, and a network just found deserves a try.
+        let free = if link {
+            !urgent
+        } else {
+            now >= registered_at + self.timing.grace
+        };
         match (self.phase, self.missed()) {
             (Phase::Idle, None) if self.must_stay() => self.phase = Phase::Due,
             (Phase::Idle, None) => self.fail(now),
-            // Even a scan interrupts a real module's traffic.
-            (Phase::Idle, Some(missed)) if now >= missed.retry_at && !(link && urgent) => {
+            (Phase::Idle, Some(missed)) if now >= missed.retry_at && free => {
                 self.phase = Phase::Due;
             }
             _ => {}
@@ -122,6 +131,7 @@ impl Selection {
     }
 
     pub fn unregistered(&mut self, now: Instant, search: Search, manual: bool) -> Option<Action> {
+        self.registered_at = None;
         self.expire(now);
         self.put_service_first(now);
         match self.phase {
@@ -198,6 +208,7 @@ impl Selection {
             retry_at,
         });
         self.search_at = Some(search_at);
+        self.registered_at = None;
         self.finish();
     }
 

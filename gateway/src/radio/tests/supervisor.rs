@@ -192,6 +192,17 @@ fn repeated_requests_cannot_keep_the_radio_from_the_network_that_there_is() {
 }
 
 #[test]
+fn a_network_that_took_long_to_find_is_used_before_the_wanted_one_is_sought_again() {
+    let mut bench = Bench::following();
+    bench.supervisor.selection.request(abroad());
+    bench.spend(1, searching(true));
+    bench.spend(100, searching(false));
+    let done = bench.spend(10, on(home(), Session::Down));
+    assert_eq!(done[0], (0, Connect));
+    assert!(done.contains(&(7, Select(Some(abroad())))), "{done:?}");
+}
+
+#[test]
 fn a_selection_that_is_accepted_but_never_happens_ends() {
     let mut bench = Bench::following();
     bench.supervisor.selection.request(abroad());
