@@ -182,7 +182,10 @@ impl<'a> Value<'a> {
         T: TryFrom<i64> + PartialOrd + Display,
     {
         let (least, most) = (range.start(), range.end());
-        let remedy = format!("write a whole number from {least} to {most}, without quotes");
+        let remedy = match least == most {
+            true => format!("write {least}, without quotes"),
+            false => format!("write a whole number from {least} to {most}, without quotes"),
+        };
         if !self.toml.is_integer() {
             return self.wrong_type("a whole number", remedy);
         }
@@ -243,7 +246,7 @@ impl<'a> Value<'a> {
     pub(super) fn get(&self, name: &str) -> Option<Self> {
         let (key, value) = self.toml.as_table()?.get_key_value(name)?;
         let dot = if self.key.is_empty() { "" } else { "." };
-        let path = format!("{}{dot}{}", self.key, shortened(name).escape_debug());
+        let path = format!("{}{dot}{}", self.key, shortened(name).escape_default());
         Some(self.child(path, key.span().start, value))
     }
 
@@ -375,13 +378,15 @@ pub(super) fn nearest<'k>(
     known: impl Iterator<Item = &'k str>,
 ) -> Option<(&'k str, bool)> {
     let name = shortened(name).to_lowercase().replace('_', "-");
-    let similarity = |known: &str| strsim::normalized_damerau_levenshtein(&name, known);
-    let nearest = known.max_by(|a, b| similarity(a).total_cmp(&similarity(b)))?;
-    Some((nearest, similarity(nearest) >= 0.6))
+    let percent_changed =
+        |known: &str| 100 * strsim::osa_distance(&name, known) / name.len().max(known.len()).max(1);
+    let (changed, nearest) = known.map(|it| (percent_changed(it), it)).min()?;
+    Some((nearest, changed <= 40))
 }
 
+/// All that is quoted should have been ASCII, so a look-alike letter is shown by its number.
 pub(super) fn quoted(text: &str) -> String {
-    format!("{:?}", shortened(text))
+    format!("\"{}\"", shortened(text).escape_default())
 }
 
 fn shortened(text: &str) -> &str {

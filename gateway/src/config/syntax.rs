@@ -38,7 +38,9 @@ impl<'a> Scalars<'a> {
 /// `key` is that of the value in which the error lies, if it lies in one.
 pub(super) fn remedy(message: &str, line: &str, key: Option<&str>) -> &'static str {
     let code = line.split('#').next().unwrap_or_default();
-    if code.contains(['“', '”', '„', '‘', '’']) {
+    if code.trim_start().starts_with("```") {
+        "remove this line: it is Markdown that was copied along with an example"
+    } else if code.contains(['“', '”', '„', '‘', '’']) {
         "replace the typographic quotes with plain ones (\")"
     } else if code.contains(|it: char| it.is_whitespace() && !it.is_ascii())
         || code.contains(['\u{feff}', '\u{200b}'])

@@ -113,7 +113,7 @@ fn application(
     let users = table.or("users", Vec::new(), |it| {
         it.filled_list(|it| users::user(it, scope, &mut taken.users))
     });
-    let mut earlier = Vec::new();
+    let mut earlier = rules::Earlier::default();
     let remotes = table.or("remotes", Vec::new(), |it| {
         it.list(|it| rules::remote(it, scope, &mut earlier))
     });

@@ -68,6 +68,9 @@ struct Devices {
 }
 
 pub(super) fn config(root: &Value<'_>) -> Option<Config> {
+    let is_empty = root.entries()?.is_empty();
+    let remedy = "write a first one with `frmcs-gateway init DIR`";
+    root.ensure(!is_empty, "the file has no settings", remedy)?;
     check_version(root)?;
     let root = root.table(&[TOP_LEVEL_KEYS, TABLES].concat())?;
     let role = root.or("role", Role::Onboard, |it| it.choice(ROLES));

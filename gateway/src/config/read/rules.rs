@@ -2,7 +2,7 @@
 
 use super::{applications::Scope, lan};
 use crate::{
-    config::document::Value,
+    config::{document::Value, values::Unique},
     naming::{AccessRule, Action, Callee, Direction, Glob, GsmrRule, RemoteRule, Subject},
 };
 
@@ -15,11 +15,17 @@ const DIRECTIONS: &[(&str, Option<Direction>)] = &[
 /// It travels in a SIP Warning header.
 const LONGEST_REASON: usize = 200;
 
-/// `earlier` holds the ids of the rules before it.
+/// The ids of the remote rules so far.
+#[derive(Default)]
+pub(super) struct Earlier {
+    ids: Unique<String>,
+    patterns: Vec<Glob>,
+}
+
 pub(super) fn remote(
     value: &Value<'_>,
     scope: &Scope<'_>,
-    earlier: &mut Vec<Glob>,
+    earlier: &mut Earlier,
 ) -> Option<RemoteRule> {
     let table = value.table(&["id", "alias", "mcdata-id", "networks", "present"])?;
     table.at_most_one_of(&["alias", "mcdata-id"]);
@@ -34,11 +40,16 @@ pub(super) fn remote(
         let id: Glob = value.parse("controller.*")?;
         // A pattern that matches this one's text, stars and all, matches all that this one does.
         let text = id.to_string();
-        if let Some(wider) = earlier.iter().find(|other| other.matches(&text)) {
+        if let Some(wider) = earlier.patterns.iter().find(|other| other.matches(&text)) {
             let cause = format!("it never applies, since the rule for \"{wider}\" comes first");
             return value.fail(cause, "move it above that rule, or remove it");
         }
-        earlier.push(id.clone());
+        earlier
+            .ids
+            .claim(text, value, "only the first applies; remove this")?;
+        if id.literal().is_none() {
+            earlier.patterns.push(id.clone());
+        }
         Some(id)
     });
     let alias = table.optional("alias", |it| it.parse("{id}"));

@@ -65,9 +65,12 @@ fn a_bare_plmn_is_refused_with_the_remedy() {
 }
 
 #[test]
-fn a_syntax_error_names_its_likely_cause() {
+fn a_slip_in_typing_or_pasting_names_its_likely_cause() {
     assert_each_refused(&[
         ("\"lan0\"", "“lan0”", "typographic quotes"),
+        ("version = 1", "```toml", "Markdown"),
+        ("version = 1", "version = \"1\"", "write 1, without quotes"),
+        ("\"tls\"", "\"tlѕ\"", "\"tl\\u{455}\" is not a choice"),
         ("\"lan0\"", "lan0", "in \"quotes\""),
         ("mtu = 1400", "mtu\u{a0}= 1400", "no-break space"),
         (
@@ -196,7 +199,16 @@ fn references_must_resolve_and_identities_be_unique() {
             "a serial port has one user",
         ),
         ("sip:archive@home.example", "archive", "add a rule for it"),
-        ("id = \"controller.*\"", "id = \"pki\"", "never applies"),
+        (
+            "id = \"controller.*\"",
+            "id = \"pki\"",
+            "already used on line 85",
+        ),
+        (
+            "present = \"train.*\" },",
+            "present = \"train.*\" }, { id = \"controller.1\", alias = \"a\" },",
+            "never applies",
+        ),
         ("mcdata-id = \"sip:pki@home.example\", ", "", "whom to call"),
     ]);
 }
@@ -347,9 +359,23 @@ fn what_another_setting_needs_must_be_there() {
             EVERY_KEY.replace("networks = [\"fd00:10::/48\"]", ""),
             "could reach nothing",
         ),
-        (String::new(), "add a table such as [applications.etcs]"),
+        ("version = 1".into(), "such as [applications.etcs]"),
+        ("# empty".into(), "the file has no settings"),
     ] {
         let errors = errors_of(&text).to_string();
         assert!(errors.contains(expected), "{errors}");
+    }
+}
+
+#[test]
+fn endless_nesting_is_an_error_and_no_crash() {
+    let many = |piece: &str| piece.repeat(20_000);
+    for text in [
+        format!("a = {}", many("[")),
+        format!("a = {}", many("{ a = ")),
+        format!("{}a = 1", many("a.")),
+        format!("[{}a]", many("a.")),
+    ] {
+        assert!(errors_of(&text).to_string().contains("not valid TOML"));
     }
 }
