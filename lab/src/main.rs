@@ -1,13 +1,9 @@
 //! `frmcs-lab`: the command line.
 
-#![expect(
-    clippy::print_stdout,
-    clippy::print_stderr,
-    reason = "this is the command line"
-)]
+#![expect(clippy::print_stderr, reason = "this is the command line")]
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -163,7 +159,8 @@ fn run(command: Command) -> Result<ExitCode> {
         } => {
             let request: Value =
                 serde_json::from_str(&request).context("the request is not JSON")?;
-            println!("{:#}", place.lab()?.admin(&host, &request)?);
+            let answer = place.lab()?.admin(&host, &request)?;
+            writeln!(std::io::stdout(), "{answer:#}")?;
         }
         Command::Down { place } => handle::down(&Directory::open(&place.dir)?)?,
         Command::Supervise { place } => supervisor::run(Directory::open(&place.dir)?)?,

@@ -47,6 +47,9 @@ impl Link {
     /// A clean link with its gate closed.
     pub async fn new(interfaces: Interfaces) -> Result<Self> {
         let (uplink, downlink) = (Relay::start(UPLINK.0)?, Relay::start(DOWNLINK.0)?);
+        // Over netlink, because the ioctl for this is refused in a user namespace.
+        let lengthen = |tun| format!("link set dev {tun} txqueuelen {}", relay::TUN_QUEUE);
+        ip([UPLINK.0, DOWNLINK.0].map(lengthen)).await?;
         let Interfaces { train, core } = &interfaces;
         std::fs::write(
             format!("/proc/sys/net/ipv6/conf/{train}/keep_addr_on_down"),

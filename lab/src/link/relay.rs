@@ -14,7 +14,7 @@ use tun_rs::{DeviceBuilder, SyncDevice};
 
 /// A second of full-sized packets at over a gigabit. Past it, packets are dropped and counted.
 const MAX_IN_FLIGHT: usize = 100_000;
-const TUN_QUEUE: u32 = 50_000;
+pub(super) const TUN_QUEUE: u32 = 50_000;
 
 /// Lives as long as the process.
 pub(super) struct Relay(Arc<Shared>);
@@ -47,9 +47,6 @@ impl Relay {
     pub fn start(interface: &str) -> Result<Self> {
         let device = DeviceBuilder::new()
             .name(interface)
-            .with(|options| {
-                options.tx_queue_len(TUN_QUEUE);
-            })
             .build_sync()
             .context("cannot make a TUN device: is /dev/net/tun there?")?;
         let shared = Arc::new(Shared {

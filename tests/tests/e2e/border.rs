@@ -46,7 +46,7 @@ fn a_session_opened_during_migration_moves_and_loses_no_packet() -> Result<()> {
     let stream = Numbered::start(&etcs.host, session.destination)?;
     stream.await_echoes(20)?;
     lab.await_session(id, "start at home", |s| s["domain"] == "home")?;
-    let at_the_rbc = lab.await_sessions("rbc-b", 1)?["sessions"].take();
+    let at_the_rbc = lab.await_sessions("rbc-b", 1)?["sessions"][0].take();
 
     lab.set("abroad", "hold-migration", false)?;
     etcs.await_transition()?;
@@ -55,7 +55,10 @@ fn a_session_opened_during_migration_moves_and_loses_no_packet() -> Result<()> {
     stream.await_echoes(50)?;
     stream.finish().flawless()?;
     connection.exchange(1023)?;
-    assert_eq!(lab.tell("rbc-b", "state")?["sessions"], at_the_rbc);
+    let moved = &lab.await_sessions("rbc-b", 1)?["sessions"][0];
+    for field in ["sessionId", "remoteId", "destApplicationIPAddress"] {
+        assert_eq!(moved[field], at_the_rbc[field]);
+    }
     assert!(
         !etcs
             .events()

@@ -11,7 +11,7 @@ use obapp_api::{FinalAnswer, SessionCause};
 #[test]
 fn an_unknown_alias_fails_with_its_cause() -> Result<()> {
     // With the gateway's own time-out out of reach, only the network's refusal can end the wait.
-    let patient = Lab::with(&[]).gateway_config("timers.session-setup = '120s'");
+    let patient = Lab::with(&[]).gateway_config("timers.session-setup = '60s'");
     let lab = patient.up()?;
     let etcs = Player::ready(&lab, "etcs")?;
     let session = etcs.request("id0fffff.ty01.cc00c.ertms", Family::V6)?;
@@ -26,14 +26,27 @@ fn an_unknown_alias_fails_with_its_cause() -> Result<()> {
 
 #[test]
 fn a_wrong_password_is_reported_and_holds_up_no_other_client() -> Result<()> {
-    let patch = "applications.tcms.users = [
-        { mc-id = 'tcms-1@home.example', password = { file = 'secrets/driver-1' } }]";
-    let lab = Lab::with(&["--no-wait"]).gateway_config(patch).up()?;
+    wrong_password("driver-1", "tcms-1", "password")
+}
+
+#[test]
+fn a_wrong_sip_password_is_reported_too() -> Result<()> {
+    wrong_password("tcms-1", "driver-1", "SIP registration failed: 403")
+}
+
+/// TCMS logs in with the password of one user, and registers with that of another.
+fn wrong_password(for_idms: &str, for_sip: &str, reason: &str) -> Result<()> {
+    let patch = format!(
+        "[[applications.tcms.users]]
+        mc-id = 'tcms-1@home.example'
+        password.file = 'secrets/{for_idms}'
+        sip-password.file = 'secrets/{for_sip}'"
+    );
+    let lab = Lab::with(&["--no-wait"]).gateway_config(&patch).up()?;
     let status = lab.await_status(GATEWAY, "say why TCMS has no service", |status| {
         let mut clients = status["clients"].as_array().into_iter().flatten();
         clients.any(|client| {
-            let client = client.to_string();
-            client.contains("tcms-1@home.example") && client.contains("password")
+            client["application"] == "tcms" && client["problem"].to_string().contains(reason)
         })
     })?;
     assert_eq!(status["ready"], false);

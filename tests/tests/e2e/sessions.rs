@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use frmcs_tests::{
     Connection, FAMILIES, Family, GATEWAY, Lab, Numbered, PATIENCE, Player, look_up, ping, plan,
+    wait,
 };
 use obapp_api::{Event, FinalAnswer, SessionCause};
 use serde_json::json;
@@ -148,7 +149,7 @@ fn a_remote_that_declines_ignores_or_is_away_gives_its_own_cause() -> Result<()>
 
 #[test]
 fn a_session_closed_before_its_answer_is_cancelled_at_the_remote() -> Result<()> {
-    let patient = "timers = { answer = '100s', session-setup = '120s' }";
+    let patient = "timers = { answer = '30s', session-setup = '60s' }";
     let lab = Lab::with(&[])
         .gateway_config(patient)
         .trackside_config(patient)
@@ -162,31 +163,36 @@ fn a_session_closed_before_its_answer_is_cancelled_at_the_remote() -> Result<()>
     lab.await_state("rbc-a", "be called", has_seen("incomingSessionNotif"))?;
     etcs.close(session)?;
     lab.await_state("rbc-a", "see the call end", has_seen("sessionClosureNotif"))?;
+    assert!(!has_seen("ANSWER_TIMEOUT")(&lab.tell("rbc-a", "state")?));
     lab.await_state("home", "have no call", |state| state["calls"] == json!([]))?;
     Ok(())
 }
 
 #[test]
-fn large_packets_cross_a_radio_with_a_small_mtu() -> Result<()> {
+fn tcp_crosses_a_radio_with_a_small_mtu() -> Result<()> {
     let lab = Lab::up()?;
-    for radio in ["radio0", "radio1"] {
-        lab.set(radio, "mtu", 1400)?;
-        lab.tell(radio, "drop-bearer")?;
-    }
-    let etcs = Player::ready(&lab, "etcs")?;
-    lab.await_status(GATEWAY, "take up the new MTU", |status| {
-        let mut radios = status["radios"].as_array().into_iter().flatten();
-        status["ready"] == true && radios.all(|radio| radio["mtu"] == 1400)
-    })?;
+    let etcs = etcs_with_small_radios(&lab)?;
     for family in FAMILIES {
         let session = etcs.open("rbc-a", family)?;
         Connection::open(&etcs.host, session.destination)?.exchange(1_000_000)?;
+        etcs.close(session.session_id)?;
+    }
+    Ok(())
+}
 
+#[test]
+fn large_datagrams_cross_it_when_the_trackside_knows_that_mtu() -> Result<()> {
+    let lab = Lab::with(&[])
+        .trackside_config("radios.wan.mtu = 1400")
+        .up()?;
+    let etcs = etcs_with_small_radios(&lab)?;
+    for family in FAMILIES {
+        let session = etcs.open("rbc-a", family)?;
         // The first tries teach each end the path's MTU.
         let socket = etcs.host.enter(|| Ok(UdpSocket::bind("[::]:0")?))?;
         socket.set_read_timeout(Some(Duration::from_millis(200)))?;
         let rbc = SocketAddr::new(session.destination, plan::ECHO_PORTS[1]);
-        frmcs_tests::wait::until_true("a fragmented datagram to come back", || {
+        wait::until_true("a fragmented datagram to come back", || {
             socket.send_to(&[7; 4000], rbc)?;
             Ok(socket
                 .recv(&mut [0; 5000])
@@ -225,4 +231,17 @@ fn a_shutdown_tells_the_applications_and_logs_off() -> Result<()> {
     lab.await_sessions("rbc-a", 0)?;
     lab.await_state("home", "forget the train", |state| !is_known(state))?;
     Ok(())
+}
+
+/// The radios drop larger packets without a word, in both directions.
+fn etcs_with_small_radios(lab: &Lab) -> Result<Player> {
+    for radio in ["radio0", "radio1"] {
+        lab.set(radio, "mtu", 1400)?;
+        lab.tell(radio, "drop-bearer")?;
+    }
+    lab.await_status(GATEWAY, "take up the new MTU", |status| {
+        let mut radios = status["radios"].as_array().into_iter().flatten();
+        status["ready"] == true && radios.all(|radio| radio["mtu"] == 1400)
+    })?;
+    Player::ready(lab, "etcs")
 }
