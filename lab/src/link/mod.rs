@@ -48,7 +48,7 @@ impl Link {
     pub async fn new(interfaces: Interfaces) -> Result<Self> {
         let (uplink, downlink) = (Relay::start(UPLINK.0)?, Relay::start(DOWNLINK.0)?);
         // Over netlink, because the ioctl for this is refused in a user namespace.
-        let lengthen = |tun| format!("link set dev {tun} txqueuelen {}", relay::TUN_QUEUE);
+        let lengthen = |tun| format!("link set dev {tun} txqueuelen {}\n", relay::TUN_QUEUE);
         ip([UPLINK.0, DOWNLINK.0].map(lengthen)).await?;
         let Interfaces { train, core } = &interfaces;
         std::fs::write(
