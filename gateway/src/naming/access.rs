@@ -25,6 +25,8 @@ pub enum Direction {
 pub enum Subject {
     Alias(AliasPattern),
     User(AliasPattern),
+    /// An alias of equipment. A session does not say of which kind its alias is; the rule does.
+    EquipmentAlias(AliasPattern),
     Subscriber(Glob),
     Anyone,
 }
@@ -42,9 +44,9 @@ pub struct Denial {
     pub reason: String,
 }
 
-/// A rule about the far end's alias decides before one about its user id, that before one about
-/// its subscriber identity (9.8.2.3), and that before one about anyone. Among equals the first
-/// decides. With no rule that applies, the session is allowed.
+/// Rules decide in the order of 9.8.2.3: the far user's alias, the user id, the equipment's alias,
+/// the subscriber identity; then those about anyone. Among equals the first decides. With no rule
+/// that applies, the session is allowed.
 pub fn check_access(
     rules: &[AccessRule],
     direction: Direction,
@@ -83,7 +85,9 @@ impl AccessRule {
 impl Subject {
     fn matches(&self, far: Identities<'_>) -> bool {
         match self {
-            Self::Alias(pattern) => far.alias.is_some_and(|alias| pattern.matches(alias)),
+            Self::Alias(pattern) | Self::EquipmentAlias(pattern) => {
+                far.alias.is_some_and(|alias| pattern.matches(alias))
+            }
             Self::User(pattern) => far
                 .user
                 .is_some_and(|id| pattern.matches_parts(id.user(), id.host())),
@@ -96,15 +100,16 @@ impl Subject {
         match self {
             Self::Alias(_) => 0,
             Self::User(_) => 1,
-            Self::Subscriber(_) => 2,
-            Self::Anyone => 3,
+            Self::EquipmentAlias(_) => 2,
+            Self::Subscriber(_) => 3,
+            Self::Anyone => 4,
         }
     }
 
     /// Leaves the pattern out: the text goes to a caller who has no business knowing it.
     fn describe(&self) -> &'static str {
         match self {
-            Self::Alias(_) => "this functional alias",
+            Self::Alias(_) | Self::EquipmentAlias(_) => "this functional alias",
             Self::User(_) => "this user",
             Self::Subscriber(_) => "this subscriber",
             Self::Anyone => "anyone whom no other rule allows",

@@ -74,7 +74,7 @@ pub(super) fn remote(
 }
 
 pub(super) fn access(value: &Value<'_>) -> Option<AccessRule> {
-    let subjects = ["alias", "user", "subscriber"];
+    let subjects = ["alias", "user", "equipment-alias", "subscriber"];
     let others = ["direction", "own-alias", "action", "reason"];
     let table = value.table(&[&subjects[..], &others].concat())?;
     table.at_most_one_of(&subjects);
@@ -82,6 +82,9 @@ pub(super) fn access(value: &Value<'_>) -> Option<AccessRule> {
         table.optional("alias", |it| it.parse("controller.*").map(Subject::Alias)),
         table.optional("user", |it| {
             it.parse("sip:*@home.example").map(Subject::User)
+        }),
+        table.optional("equipment-alias", |it| {
+            it.parse("engine.*").map(Subject::EquipmentAlias)
         }),
         table.optional("subscriber", |it| {
             it.parse("tel:+49*").map(Subject::Subscriber)
