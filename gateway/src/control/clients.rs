@@ -31,8 +31,6 @@ pub(super) struct Client {
     pub preparation: Preparation,
     /// The set that the client has been given.
     pub wanted_aliases: BTreeSet<FunctionalAlias>,
-    /// Those that the network gave it.
-    pub granted_aliases: BTreeSet<FunctionalAlias>,
     pub aliases: BTreeMap<FunctionalAlias, AliasState>,
     pub legs: usize,
     /// A far end has refused a tunnel over IPv6.
@@ -62,7 +60,6 @@ impl Client {
             status: Status::NoPath,
             preparation: Preparation::NotAsked,
             wanted_aliases: BTreeSet::new(),
-            granted_aliases: BTreeSet::new(),
             aliases: BTreeMap::new(),
             legs: 0,
             prefers_ipv4: false,

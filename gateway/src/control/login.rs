@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use mcx_client::{McId, Secret, Status};
+use mcx_client::{McId, Secret, Status, Step};
 use obapp_api::{ApiError, ErrorCause, Event, Login, LoginRequest, SessionCause, UserId};
 use tracing::info;
 
@@ -108,7 +108,12 @@ impl Control {
                 why,
                 ..
             } if client.domain == seat.domain => {
-                let why = format!("{step} failed: {why}");
+                // Both take the password, side by side, and either may be the first to say no.
+                let remedy = match step {
+                    Step::Login | Step::Registration => "; check the MC ID and the password",
+                    _ => "",
+                };
+                let why = format!("{step} failed: {why}{remedy}");
                 self.refuse_login(key, ErrorCause::Unauthorized, &why);
             }
             _ => {}

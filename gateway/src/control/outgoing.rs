@@ -64,6 +64,8 @@ impl Control {
         let remote = self
             .resolve(&session, domain)
             .map_err(|why| ill_formed("remoteId", why))?;
+        let seat = self.presenting_seat(profile, seat, &remote);
+        session.seat = seat;
 
         let mut receipt = SessionReceipt::new(session.id, SessionStatus::InProgress);
         if let Some((status, detail)) = self.obstacle(profile, seat, &remote) {

@@ -1,11 +1,11 @@
 //! What outlives a restart.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use mcx_client::McId;
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Control, aliases::AliasName};
+use super::{Action, Control, aliases::Wishes};
 use crate::{
     config::{AppName, DomainName},
     naming::TrainData,
@@ -24,8 +24,8 @@ pub struct Saved {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct SavedApp {
-    /// Those that were activated at run time.
-    pub aliases: BTreeSet<AliasName>,
+    #[serde(flatten)]
+    pub wishes: Wishes,
     /// Who was last registered in each domain.
     pub users: BTreeMap<DomainName, McId>,
 }
@@ -35,7 +35,7 @@ impl Control {
         let applications = self.apps.iter().filter_map(|(name, app)| {
             let seat = self.seats.get(&app.equipment?)?;
             let saved = SavedApp {
-                aliases: seat.asked.clone(),
+                wishes: self.lasting_wishes(app.equipment?),
                 users: seat.last_user.clone(),
             };
             Some((name.clone(), saved))

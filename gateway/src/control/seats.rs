@@ -9,7 +9,7 @@ use mcx_client::{ClientId, McId};
 use tracing::info;
 
 use super::{
-    Action, ClientKey, ClientOrder, Control, Profile, Review, aliases::AliasName, clients::Client,
+    Action, ClientKey, ClientOrder, Control, Profile, Review, aliases::Wishes, clients::Client,
 };
 use crate::config::{AppType, DomainName, Role, User};
 
@@ -25,10 +25,7 @@ pub(super) struct Seat {
     /// Where new sessions go.
     pub domain: DomainName,
     pub clients: Vec<ClientKey>,
-    /// Aliases that were activated at run time.
-    pub asked: BTreeSet<AliasName>,
-    /// Configured aliases that were given up or taken over.
-    pub dropped: BTreeSet<AliasName>,
+    pub wishes: Wishes,
     /// A user who could not log off still holds the aliases there, so the same one returns.
     pub last_user: BTreeMap<DomainName, McId>,
 }
@@ -48,7 +45,7 @@ impl Control {
         let key = self.add_seat(profile, Occupant::Equipment, profile.app.users.clone());
         let saved = self.saved.applications.get(&profile.app.name).cloned();
         if let (Some(seat), Some(saved)) = (self.seats.get_mut(&key), saved) {
-            seat.asked = saved.aliases;
+            seat.wishes = saved.wishes;
             seat.last_user = saved.users;
         }
         key
@@ -70,8 +67,7 @@ impl Control {
             users,
             domain,
             clients: Vec::new(),
-            asked: BTreeSet::new(),
-            dropped: BTreeSet::new(),
+            wishes: Wishes::default(),
             last_user: BTreeMap::new(),
         };
         let key = SeatKey(self.next_serial());

@@ -305,7 +305,11 @@ impl Control {
     pub(super) fn identity_of(&self, party: &Party) -> Option<RemoteIdentity> {
         let alias = party.alias.as_ref();
         let mut identity = RemoteIdentity::default();
-        identity.alias = alias.map(|alias| Alias::lossy(alias.as_str()));
+        // Escaping can make the URI too long for OBapp, and a cut one would be another alias.
+        identity.alias = alias.and_then(|alias| {
+            let plain = || format!("{}@{}", alias.user(), alias.host()).parse();
+            alias.as_str().parse::<Alias>().or_else(|_| plain()).ok()
+        });
         identity.user_id = party
             .mcdata_id
             .as_ref()

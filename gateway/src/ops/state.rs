@@ -94,6 +94,8 @@ mod tests {
       "applications": {
         "ato": {
           "aliases": [{ "user": "test.a" }, { "user": "test.b", "host": "other.example" }],
+          "dropped": [{ "user": "train.00279" }],
+          "given": { "abroad": ["sip:pilot.1@abroad.example"] },
           "users": { "abroad": "ato-2@home.example" }
         }
       }
