@@ -6,10 +6,10 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::{Args, Parser, Subcommand};
 use obapp_api::{Alias, AliasList, AliasOutcome, AliasRequest, AliasState, TrainData, UserId};
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -57,6 +57,9 @@ enum Command {
         /// The application's name in the configuration
         #[arg(long)]
         app: String,
+        /// Print the answer as OBapp's JSON
+        #[arg(long, global = true)]
+        json: bool,
         #[command(subcommand)]
         command: AliasCommand,
     },
@@ -94,6 +97,9 @@ struct TrainArguments {
     /// The ETCS identity of the on-board unit
     #[arg(long, value_name = "ID")]
     etcs_id: Option<String>,
+    /// Print the train data as OBapp's JSON
+    #[arg(long)]
+    json: bool,
 }
 
 /// Runs the command that the process was given.
@@ -144,7 +150,7 @@ fn execute(command: Command, file: &Path) -> Result<()> {
         Command::Status { json } => {
             let status: Status = ask(file, Request::Status)?;
             match json {
-                true => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&status)?)?,
+                true => say_json(&status)?,
                 false => write!(io::stdout(), "{}", Report(&status))?,
             }
             Ok(())
@@ -158,15 +164,18 @@ fn execute(command: Command, file: &Path) -> Result<()> {
             )?;
             say(format!("transition to {domain} accepted"))
         }
-        Command::Alias { app, command } => alias(file, app, command),
+        Command::Alias { app, json, command } => alias(file, app, json, command),
         Command::TrainData(arguments) => train_data(file, arguments),
     }
 }
 
-fn alias(file: &Path, app: String, command: AliasCommand) -> Result<()> {
+fn alias(file: &Path, app: String, json: bool, command: AliasCommand) -> Result<()> {
     let (request, wanted) = match command {
         AliasCommand::List => {
             let list: AliasList = ask(file, Request::ListAliases { app })?;
+            if json {
+                return say_json(&list);
+            }
             let active = list.active.iter().map(|alias| format!("{alias}: active"));
             let others = list
                 .offered
@@ -177,14 +186,10 @@ fn alias(file: &Path, app: String, command: AliasCommand) -> Result<()> {
                 .try_for_each(say);
         }
         AliasCommand::Users { alias } => {
-            return ask::<Vec<String>>(file, Request::UsersOf { app, alias })?
-                .into_iter()
-                .try_for_each(say);
+            return say_names(ask(file, Request::UsersOf { app, alias })?, json);
         }
         AliasCommand::Of { user } => {
-            return ask::<Vec<String>>(file, Request::AliasesOf { app, user })?
-                .into_iter()
-                .try_for_each(say);
+            return say_names(ask(file, Request::AliasesOf { app, user })?, json);
         }
         AliasCommand::Activate { alias, take_over } => {
             let mut request = AliasRequest::new(alias);
@@ -207,10 +212,12 @@ fn alias(file: &Path, app: String, command: AliasCommand) -> Result<()> {
         other => outcome.detail.as_deref().unwrap_or(other.as_str()),
     };
     let line = printable(&format!("{}: {words}", outcome.alias));
-    if outcome.state != wanted {
-        bail!(line);
+    match (json, outcome.state == wanted) {
+        (true, true) => say_json(&outcome),
+        (false, true) => say(line),
+        (true, false) => say_json(&outcome).and(Err(anyhow!(line))),
+        (false, false) => bail!(line),
     }
-    say(line)
 }
 
 fn train_data(file: &Path, arguments: TrainArguments) -> Result<()> {
@@ -234,6 +241,9 @@ fn train_data(file: &Path, arguments: TrainArguments) -> Result<()> {
             fields: fields.collect(),
         },
     )?;
+    if arguments.json {
+        return say_json(&data);
+    }
     let values = [data.train_number, data.vehicle_number, data.etcs_id];
     (TrainField::ALL.into_iter().zip(values)).try_for_each(|(field, value)| {
         say(format!(
@@ -249,6 +259,18 @@ fn ask<T: DeserializeOwned>(file: &Path, request: Request) -> Result<T> {
 
 fn say(line: String) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", printable(&line))?)
+}
+
+fn say_json(value: &impl Serialize) -> Result<()> {
+    let text = serde_json::to_string_pretty(value)?;
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+fn say_names(names: Vec<String>, json: bool) -> Result<()> {
+    match json {
+        true => say_json(&names),
+        false => names.into_iter().try_for_each(say),
+    }
 }
 
 /// Only our own crates are heard: a library may log whole messages, with their secrets.
