@@ -107,6 +107,8 @@ pub struct Settings {
     pub notify_first: bool,
     /// Say in the NOTIFY why an alias was refused, which no standard server does.
     pub refusal_hint: bool,
+    /// Keep the caller's MCData ID from the callee.
+    pub hide_caller_id: bool,
     pub aliases_per_user: usize,
     pub token_seconds: u64,
     pub nonce_seconds: u32,
@@ -170,6 +172,7 @@ impl Default for Settings {
             hold_authorisation: false,
             notify_first: false,
             refusal_hint: true,
+            hide_caller_id: false,
             aliases_per_user: 16,
             token_seconds: 3600,
             nonce_seconds: 7200,

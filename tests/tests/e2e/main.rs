@@ -4,6 +4,7 @@ mod border;
 mod coverage;
 mod curl;
 mod demo;
+mod identities;
 mod lab;
 mod refusals;
 mod restarts;

@@ -138,7 +138,7 @@ impl Server {
             },
         };
         call.set_media(CALLER, offer.tunnel);
-        let invite = onward_invite(&mut call, request, &offer);
+        let invite = onward_invite(&mut call, request, &offer, self.settings.hide_caller_id);
         self.sip.respond(request, request.response(100));
         self.ring(call, request, invite);
         Ok(())
@@ -247,7 +247,7 @@ fn read_target(parts: &Parts) -> Result<Uri> {
     uri.context("the entry has no uri")?.parse()
 }
 
-fn onward_invite(call: &mut Call, request: &Request, offer: &Offer) -> Message {
+fn onward_invite(call: &mut Call, request: &Request, offer: &Offer, hide_id: bool) -> Message {
     let passed = [
         info::TO_ALIAS,
         info::OWN_ALIAS,
@@ -255,11 +255,14 @@ fn onward_invite(call: &mut Call, request: &Request, offer: &Offer) -> Message {
         info::PRIORITY,
         info::APPLICATION_DATA,
     ];
-    let info = Info::default()
+    let mut info = Info::default()
         .with(info::REQUEST_TYPE, REQUEST_TYPE)
-        .with(info::REQUEST_URI, &offer.target)
-        .with(info::CALLING_USER, &call.parties.caller)
-        .copying(&offer.info, &passed);
+        .with(info::REQUEST_URI, &offer.target);
+    // A partner's server must know who calls.
+    if !hide_id || call.legs[CALLEE].dialog.user.is_none() {
+        info = info.with(info::CALLING_USER, &call.parties.caller);
+    }
+    let info = info.copying(&offer.info, &passed);
     let (sdp, info) = (call.describe(CALLEE), info.to_xml());
     let mut parts = vec![
         (sdp::CONTENT_TYPE, sdp.as_str()),
