@@ -19,7 +19,7 @@ fn an_unknown_alias_fails_with_its_cause() -> Result<()> {
         bail!("the session did not fail");
     };
     assert_eq!(end.cause, SessionCause::RemoteNotReachable);
-    assert!(end.detail.contains("alias"), "{}", end.detail);
+    assert!(end.detail.contains("called party"), "{}", end.detail);
     assert_eq!(etcs.call(etcs.binding.sessions())?, []);
     etcs.open("rbc-a", Family::V6).map(drop)
 }
