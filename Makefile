@@ -10,6 +10,7 @@ LINT_PACKAGES := shellcheck
 TEST_PACKAGES := curl util-linux
 TEST_PACKAGES += modemmanager dbus-daemon
 TEST_PACKAGES += python3-jsonschema
+TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-client
 
 .PHONY: build demo test lint
 .NOTPARALLEL:

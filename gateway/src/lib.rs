@@ -1,5 +1,7 @@
 //! An On-Board FRMCS gateway.
 
+mod atomic_file;
+mod certificates;
 pub mod config;
 pub mod control;
 pub mod host;

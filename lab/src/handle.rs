@@ -89,6 +89,11 @@ impl Lab {
         radios.try_for_each(|radio| self.link(&radio.name(), impairment))
     }
 
+    /// Merges TOML over the configuration of the gateway on `host`, which takes no notice yet.
+    pub fn patch_config(&self, host: &str, patch: &str) -> Result<()> {
+        provision::patch(&self.directory, host, patch)
+    }
+
     /// Kills the process of `host`, if it runs, and starts it again.
     pub fn restart(&self, host: &str) -> Result<()> {
         let host = host.to_owned();

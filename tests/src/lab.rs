@@ -7,8 +7,8 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use frmcs_lab::handle;
 use frmcs_lab::plan::GATEWAY;
+use frmcs_lab::{handle, wait};
 use obapp_api::SessionId;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -35,6 +35,11 @@ pub struct Setup {
 impl Lab {
     pub fn up() -> Result<Self> {
         Setup::default().up()
+    }
+
+    /// With one fixed radio: the quickest to start.
+    pub fn small() -> Result<Self> {
+        Self::with(&["--radios", "fixed", "--single-radio"]).up()
     }
 
     /// With these options of `frmcs-lab up`.
@@ -118,6 +123,41 @@ impl Lab {
         let what = format!("count {count} drops as {reason}");
         self.await_status(GATEWAY, &what, |status| dropped(status, reason) >= count)
             .map(drop)
+    }
+
+    /// Patches the configuration of the train's gateway and reloads it, for what that prints.
+    pub fn reload(&self, patch: &str) -> Result<String> {
+        self.patch_config(GATEWAY, patch)?;
+        self.gateway_command(GATEWAY, "reload", &[])
+    }
+
+    /// Waits until the train's gateway has an alarm of this kind, and returns it.
+    pub fn await_alarm(&self, kind: &str) -> Result<Value> {
+        let find = |status: &Value| {
+            let mut alarms = status["alarms"].as_array().into_iter().flatten();
+            alarms.find(|alarm| alarm["kind"] == kind).cloned()
+        };
+        let status =
+            self.await_status(GATEWAY, &format!("raise {kind}"), |it| find(it).is_some())?;
+        Ok(find(&status).unwrap_or_default())
+    }
+
+    pub fn await_no_alarm(&self) -> Result<()> {
+        self.await_status(GATEWAY, "have no alarm", |status| {
+            status["alarms"] == json!([])
+        })
+        .map(drop)
+    }
+
+    /// Waits until the log of the train's gateway holds `text`.
+    pub fn await_logged(&self, text: &str) -> Result<()> {
+        wait::until_true(text, || Ok(self.directory().log(GATEWAY).contains(text)))
+    }
+
+    /// The body of a page on the `[ops]` listener of the train's gateway.
+    pub fn ops_page(&self, path: &str) -> Result<String> {
+        let url = format!("http://127.0.0.1:9780{path}");
+        self.run(GATEWAY, &["curl", "-sS", "--fail", "--noproxy", "*", &url])
     }
 
     /// The hosts that have a log.

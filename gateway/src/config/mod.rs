@@ -2,6 +2,7 @@
 //!
 //! It is read by walking the parsed document, not by serde, which would stop at the first error.
 
+mod changes;
 mod document;
 mod error;
 mod files;
@@ -18,6 +19,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use changes::Changes;
 pub use error::{Error, Errors};
 pub use model::*;
 pub use names::{AppName, DomainName, InvalidPlmn, Plmn, RadioName};

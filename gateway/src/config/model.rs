@@ -26,6 +26,7 @@ pub struct Config {
     pub control_socket: PathBuf,
     pub log_level: tracing::Level,
     pub api: Api,
+    pub ops: Ops,
     pub lan: Lan,
     pub domains: BTreeMap<DomainName, Domain>,
     pub radios: BTreeMap<RadioName, Radio>,
@@ -51,9 +52,16 @@ pub struct Api {
     pub certificate: String,
     pub key: Secret,
     pub client_ca: String,
+    /// PEM: revocation lists, at most one of each authority. Empty if there is none.
+    pub crl: String,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ops {
+    pub listen: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lan {
     pub interface: String,
     /// The gateway's own addresses, each with the length of the LAN's prefix.
@@ -67,11 +75,13 @@ pub struct Domain {
     pub plmn: Option<Plmn>,
     /// Its `sip_domain` is in lower case.
     pub mcx: mcx_client::Domain,
+    /// The PEM text of what `mcx` trusts.
+    pub ca: String,
     pub networks: Vec<IpNet>,
     pub area: Option<Area>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Radio {
     pub name: RadioName,
     /// Its place in the file, from 0.
@@ -83,7 +93,7 @@ pub struct Radio {
     pub kind: RadioKind,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RadioKind {
     Fixed {
         gateways: Vec<IpAddr>,
@@ -107,7 +117,7 @@ pub struct SerialPort {
 }
 
 /// What a 5G module is told. All text in here is safe between the quotes of an AT command.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Modem {
     pub dnn: String,
     pub slice: Option<Slice>,
@@ -161,7 +171,7 @@ pub struct Qos {
     pub dscp: u8,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Application {
     pub name: AppName,
     /// A super-loose application never registers; its name stands in.
@@ -208,7 +218,7 @@ pub enum Permission {
     LogIn,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
     pub mc_id: McId,
     pub password: Secret,
@@ -219,7 +229,7 @@ pub struct User {
     pub visited: BTreeMap<DomainName, SipCredentials>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SipCredentials {
     pub user: String,
     pub password: Secret,

@@ -4,7 +4,9 @@
 //! binding, and all else that depends on state or configuration.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use obapp_api::{
     Alias, AliasList, AliasOutcome, AliasRequest, ApiError, DomainName, DynamicId, LocationRequest,
@@ -117,15 +119,31 @@ pub enum Reply {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamSerial(pub u64);
 
-/// The subject alternative names (DNS and URI) of a verified client certificate.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct CertificateNames(Arc<[String]>);
+/// The subject alternative names (DNS and URI) of a verified client certificate. Two with the
+/// same names are equal, whichever certificates bore them.
+#[derive(Clone, Debug, Default)]
+pub struct CertificateNames(Arc<[String]>, Option<Arc<Proof>>);
+
+/// What a peer showed in its handshake, kept to be checked again when the trust changes.
+pub struct Proof {
+    /// DER, its own certificate first.
+    pub chain: Vec<Vec<u8>>,
+    pub verified_at: SystemTime,
+}
 
 impl CertificateNames {
     pub fn new(names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         let mut names: Vec<String> = names.into_iter().map(Into::into).collect();
         names.sort();
-        Self(names.into())
+        Self(names.into(), None)
+    }
+
+    pub fn proved_by(self, proof: Proof) -> Self {
+        Self(self.0, Some(Arc::new(proof)))
+    }
+
+    pub fn proof(&self) -> Option<&Proof> {
+        self.1.as_deref()
     }
 
     /// Whether the certificate bears `name`. A wildcard in it matches only itself. DNS names are
@@ -135,6 +153,26 @@ impl CertificateNames {
         self.0
             .iter()
             .any(|own| own == name || (!is_uri && own.eq_ignore_ascii_case(name)))
+    }
+}
+
+impl PartialEq for CertificateNames {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for CertificateNames {}
+
+impl Hash for CertificateNames {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
+
+impl fmt::Debug for Proof {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Proof").finish_non_exhaustive()
     }
 }
 

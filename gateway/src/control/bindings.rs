@@ -20,6 +20,8 @@ use crate::{
 
 pub(super) struct Binding {
     pub profile: Arc<Profile>,
+    /// The one that registered, or that last opened the stream.
+    pub certificate: CertificateNames,
     pub stream: Option<StreamSerial>,
     /// It has opened its stream. This outlasts the stream by the grace time.
     pub bound: bool,
@@ -49,8 +51,16 @@ impl Control {
         let outcome = match request.command {
             _ if self.stopping => Err(stopping()),
             Command::Register(body) => self.register(&request.peer, &body).map(Some),
-            Command::Bound(id, operation) => (self.authenticate(id, &request.peer))
-                .and_then(|profile| self.operate(ticket, id, &profile, operation)),
+            Command::Bound(id, operation) => {
+                (self.authenticate(id, &request.peer)).and_then(|profile| {
+                    if let (Operation::OpenStream(_), Some(binding)) =
+                        (&operation, self.bindings.get_mut(&id))
+                    {
+                        binding.certificate = request.peer;
+                    }
+                    self.operate(ticket, id, &profile, operation)
+                })
+            }
         };
         self.conclude(ticket, outcome);
     }
@@ -174,6 +184,7 @@ impl Control {
         }
         let binding = Binding {
             profile,
+            certificate: peer.clone(),
             stream: None,
             bound: false,
             available: None,

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    sync::Arc,
     time::{Instant, SystemTime},
 };
 
@@ -13,7 +14,7 @@ use super::{
     api::{Answer, Operation, Request},
 };
 use crate::{
-    config::{Plmn, RadioName},
+    config::{Config, Plmn, RadioName},
     host::Forwarding,
     location::Fix,
     naming::TrainField,
@@ -51,6 +52,11 @@ pub enum Input {
     PacketHeld(SessionKey),
     /// The answer to [`Action::Measure`]: the packets carried so far, both ways.
     Measured(SessionKey, u64),
+    Reload(Arc<Config>),
+    /// The binding's certificate is no longer accepted, and why.
+    Distrusted(DynamicId, String),
+    /// The wall clock has jumped.
+    ClockSet,
     Shutdown,
 }
 

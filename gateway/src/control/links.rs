@@ -32,7 +32,9 @@ pub(super) struct Link {
 
 impl Control {
     pub(super) fn add_links(&mut self, profile: &Arc<Profile>) {
-        for config in &profile.app.links {
+        let own = (self.links.values()).filter(|link| link.profile.app.name == profile.app.name);
+        let known: Vec<_> = own.map(|link| link.config.clone()).collect();
+        for config in profile.app.links.iter().filter(|it| !known.contains(it)) {
             let key = SessionKey(self.next_serial());
             let (local, remote) = (config.local, config.address);
             let flow = Flow::Host {

@@ -19,6 +19,7 @@ mod login;
 mod outgoing;
 mod pending;
 mod radios;
+mod reload;
 mod saved;
 mod seats;
 mod sessions;
@@ -73,6 +74,8 @@ pub struct Control {
     bindings: BTreeMap<DynamicId, Binding>,
     seats: BTreeMap<SeatKey, Seat>,
     clients: BTreeMap<ClientKey, Client>,
+    /// Clients that started with settings which have since changed.
+    outdated: BTreeSet<ClientKey>,
     radios: BTreeMap<RadioName, Radio>,
     transition: Transition,
     sessions: Sessions,
@@ -132,6 +135,7 @@ impl Control {
             bindings: BTreeMap::new(),
             seats: BTreeMap::new(),
             clients: BTreeMap::new(),
+            outdated: BTreeSet::new(),
             radios: (radios.map(|(name, radio)| (name.clone(), Radio::new(radio, plmn)))).collect(),
             transition,
             sessions: Sessions::default(),
@@ -179,6 +183,9 @@ impl Control {
             }
             Input::PacketHeld(key) => self.on_packet_held(key),
             Input::Measured(key, packets) => self.on_link_measured(key, packets),
+            Input::Reload(config) => self.reload(config),
+            Input::Distrusted(binding, why) => self.unbind(binding, &why),
+            Input::ClockSet => self.on_clock_set(),
             Input::Shutdown => self.shut_down(),
         }
         self.settle();
@@ -253,6 +260,7 @@ impl Control {
         while self.review != Review::Nothing {
             let review = mem::take(&mut self.review);
             self.advance_transition();
+            self.replace_outdated_clients();
             self.staff_seats();
             self.plan_radios();
             // Before the path, so that a new client is ready only once it has its aliases.

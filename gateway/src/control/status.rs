@@ -35,8 +35,6 @@ pub struct Status {
     pub counters: CountersView,
     /// Present if a source is configured.
     pub location: Option<crate::location::Status>,
-    /// What is wrong with the gateway itself.
-    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,6 +48,10 @@ pub struct RadioView {
     pub mtu: Option<u16>,
     pub cell: Option<String>,
     pub signal: String,
+    pub rsrp_dbm: Option<i16>,
+    pub rsrq_db: Option<i16>,
+    pub sinr_db: Option<i16>,
+    pub signal_percent: Option<u8>,
     /// Tunnel sockets.
     pub legs: usize,
     pub problem: Option<String>,
@@ -115,20 +117,23 @@ pub struct CountersView {
     pub dropped: BTreeMap<DropReason, u64>,
 }
 
+impl SessionState {
+    pub const ALL: [Self; 4] = [Self::Opening, Self::Offered, Self::Open, Self::Suspended];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Opening => "opening",
+            Self::Offered => "offered",
+            Self::Open => "open",
+            Self::Suspended => "suspended",
+        }
+    }
+}
+
 impl Control {
-    /// Leaves `location` and `problems` to those who know them.
+    /// Leaves `location` to the one who knows it.
     pub fn status(&self, counters: Counters) -> Status {
-        let mut radios: Vec<_> = self.radios.iter().collect();
-        radios.sort_by_key(|(_, radio)| radio.index);
-        let radios: Vec<_> = radios
-            .into_iter()
-            .map(|(name, radio)| self.radio_view(name, radio))
-            .collect();
-        let clients: Vec<_> = self
-            .clients
-            .iter()
-            .map(|(key, client)| self.client_view(*key, client))
-            .collect();
+        let (radios, clients) = (self.radio_views(), self.client_views());
         let bindings = self.bindings.values().map(|binding| BindingView {
             application: binding.profile.app.name.clone(),
             static_id: binding.profile.app.static_id.to_string(),
@@ -159,8 +164,19 @@ impl Control {
                 dropped: counters.drops,
             },
             location: None,
-            problems: Vec::new(),
         }
+    }
+
+    pub fn radio_views(&self) -> Vec<RadioView> {
+        let mut radios: Vec<_> = self.radios.iter().collect();
+        radios.sort_by_key(|(_, radio)| radio.index);
+        let views = (radios.into_iter()).map(|(name, radio)| self.radio_view(name, radio));
+        views.collect()
+    }
+
+    pub fn client_views(&self) -> Vec<ClientView> {
+        let views = (self.clients.iter()).map(|(key, client)| self.client_view(*key, client));
+        views.collect()
     }
 
     fn radio_view(&self, name: &RadioName, radio: &Radio) -> RadioView {
@@ -182,6 +198,10 @@ impl Control {
             mtu: status.link.as_ref().map(|link| link.mtu),
             cell: status.cell.map(|cell| cell.to_string()),
             signal: status.signal.to_string(),
+            rsrp_dbm: status.signal.rsrp_dbm,
+            rsrq_db: status.signal.rsrq_db,
+            sinr_db: status.signal.sinr_db,
+            signal_percent: status.signal.percent,
             legs: radio.legs,
             problem: status
                 .problem

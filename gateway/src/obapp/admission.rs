@@ -22,7 +22,7 @@ const BODY_BUDGET: usize = 2 << 20;
 
 /// Everybody who has shown a valid certificate, by its names.
 pub(super) struct Applications {
-    limits: Limits,
+    limits: Mutex<Limits>,
     known: Mutex<HashMap<CertificateNames, Arc<Allowance>>>,
 }
 
@@ -35,12 +35,22 @@ pub(super) struct Peer {
 impl Applications {
     pub fn new(limits: &Limits) -> Self {
         Self {
-            limits: limits.clone(),
+            limits: Mutex::new(limits.clone()),
             known: Mutex::default(),
         }
     }
 
+    pub fn set_rate(&self, limits: &Limits) {
+        *lock(&self.limits) = limits.clone();
+        for allowance in lock(&self.known).values() {
+            let mut bucket = lock(&allowance.requests);
+            bucket.per_second = limits.requests_per_second.into();
+            bucket.burst = limits.request_burst.into();
+        }
+    }
+
     pub fn connect(&self, names: CertificateNames) -> Result<Peer, ApiError> {
+        let limits = lock(&self.limits).clone();
         let connections = |allowance: &Arc<Allowance>| Arc::strong_count(allowance) - 1;
         let now = Instant::now();
         let mut known = lock(&self.known);
@@ -54,13 +64,13 @@ impl Applications {
             )));
         }
         let limit = match known.values().map(connections).sum() {
-            ..CROWD => self.limits.connections,
-            _ => self.limits.connections.min(RESERVED_CONNECTIONS),
+            ..CROWD => limits.connections,
+            _ => limits.connections.min(RESERVED_CONNECTIONS),
         };
         let allowance = known.entry(names.clone()).or_insert_with(|| {
             let bucket = Bucket::new(
-                self.limits.requests_per_second.into(),
-                self.limits.request_burst.into(),
+                limits.requests_per_second.into(),
+                limits.request_burst.into(),
                 now,
             );
             Arc::new(Allowance {

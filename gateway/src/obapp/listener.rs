@@ -27,7 +27,7 @@ const HTTP1_IDLE: Duration = Duration::from_secs(120);
 const HTTP2_STREAMS: u32 = 100;
 const MAX_HEADERS: u32 = 16 * 1024;
 
-pub(super) fn bind_all(addresses: &[SocketAddr]) -> io::Result<Vec<TcpListener>> {
+pub(crate) fn bind_all(addresses: &[SocketAddr]) -> io::Result<Vec<TcpListener>> {
     // `[::]` also takes IPv4, unless IPv4 has listeners of its own.
     let only_v6 = addresses.iter().any(SocketAddr::is_ipv4);
     addresses
@@ -94,13 +94,15 @@ async fn connection(
         () = shared.draining() => None,
     };
     let Some(stream) = secured else { return };
-    match shared
-        .applications
-        .connect(tls::peer_names(stream.get_ref().1))
-    {
+    let names = tls::peer_names(stream.get_ref().1);
+    match shared.applications.connect(names.clone()) {
         Ok(peer) => {
             drop(handshake);
-            serve(stream, Ok(Arc::new(peer)), &shared).await;
+            tokio::select! {
+                biased;
+                () = shared.distrusts(&names) => {}
+                () = serve(stream, Ok(Arc::new(peer)), &shared) => {}
+            }
         }
         // It is told why, but stays counted as a handshake, so that it cannot pile up.
         Err(refusal) => {
@@ -123,7 +125,7 @@ async fn secure(tcp: TcpStream, from: SocketAddr, shared: &Shared) -> Option<Tls
     match acceptor.accept(Lingering::new(tcp)).into_fallible().await {
         Ok(stream) => Some(stream),
         Err((error, mut tcp)) => {
-            let refused = refuse(shared, from, error);
+            let refused = refuse(shared, from, tls::explain(&error));
             let _ = tcp.shutdown().await;
             refused
         }

@@ -26,9 +26,10 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::admission::{Applications, Handshakes, LogThrottle};
 use self::dispatch::Dispatcher;
+pub(crate) use self::listener::bind_all;
 pub use self::streams::{Overflow, Streams};
 pub use self::tls::{Tls, TlsError};
-use crate::control::api::{Answer, Request};
+use crate::control::api::{Answer, CertificateNames, Request};
 
 /// A request on its way to `control`. While the queue is full, requests wait their turn; one that
 /// is not answered within [`Limits::answer_time`], or whose sender is dropped, gets 503.
@@ -80,6 +81,7 @@ impl Default for Limits {
 pub struct Server {
     addresses: Vec<SocketAddr>,
     streams: Streams,
+    applications: Arc<Applications>,
     tls: watch::Sender<Tls>,
     draining: watch::Sender<bool>,
 }
@@ -104,10 +106,11 @@ impl Server {
             .collect::<io::Result<_>>()?;
         let (tls, current_tls) = watch::channel(tls);
         let (draining, is_draining) = watch::channel(false);
+        let applications = Arc::new(Applications::new(&limits));
         let shared = Arc::new(Shared {
             router: http::router(role),
             dispatcher: Dispatcher::new(control, streams.clone(), limits.answer_time),
-            applications: Applications::new(&limits),
+            applications: applications.clone(),
             handshakes: Handshakes::new(limits.handshakes),
             log: LogThrottle::new(),
             tls: current_tls,
@@ -121,6 +124,7 @@ impl Server {
         Ok(Self {
             addresses,
             streams,
+            applications,
             tls,
             draining,
         })
@@ -131,9 +135,15 @@ impl Server {
         &self.addresses
     }
 
-    /// Applies to new connections. Those that are open stay open.
+    /// Applies to new connections, and cuts each open one whose certificate it would refuse.
     pub fn set_tls(&self, tls: Tls) {
         self.tls.send_replace(tls);
+    }
+
+    /// Changes the rate of requests, and the number of undelivered events.
+    pub fn set_limits(&self, limits: &Limits, events: usize) {
+        self.applications.set_rate(limits);
+        self.streams.set_limit(events);
     }
 
     /// Stops listening, delivers the queued events, and closes each connection. Those that have
@@ -160,7 +170,7 @@ struct Shared {
     limits: Limits,
     router: axum::Router,
     dispatcher: Dispatcher,
-    applications: Applications,
+    applications: Arc<Applications>,
     handshakes: Handshakes,
     log: LogThrottle,
     tls: watch::Receiver<Tls>,
@@ -171,6 +181,19 @@ impl Shared {
     /// Resolves when shutdown begins.
     async fn draining(&self) {
         let _ = self.draining.clone().wait_for(|draining| *draining).await;
+    }
+
+    /// Resolves when the peer's certificate is no longer accepted.
+    async fn distrusts(&self, peer: &CertificateNames) {
+        // Nobody marks the original as seen, so this also catches a change during the handshake.
+        let mut tls = self.tls.clone();
+        while tls.changed().await.is_ok() {
+            if let Some(why) = tls.borrow().objection(peer) {
+                tracing::warn!(%peer, why, "cut an OBapp connection");
+                return;
+            }
+        }
+        std::future::pending().await
     }
 
     /// Resolves when the [`Server`] is gone.

@@ -1,6 +1,7 @@
 //! The events of each binding, between `control` and whichever connection reads them.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
@@ -15,7 +16,7 @@ use crate::control::api::StreamSerial;
 /// connection can break with events still on their way, and then the application resumes.
 #[derive(Clone)]
 pub struct Streams {
-    limit: usize,
+    limit: Arc<AtomicUsize>,
     buffers: Arc<Mutex<HashMap<DynamicId, Arc<Mutex<Buffer>>>>>,
 }
 
@@ -28,7 +29,7 @@ impl Streams {
     /// `limit` is the number of undelivered events that a binding may have.
     pub fn new(limit: usize) -> Self {
         Self {
-            limit,
+            limit: Arc::new(limit.into()),
             buffers: Arc::default(),
         }
     }
@@ -50,7 +51,7 @@ impl Streams {
                 return Ok(());
             }
         };
-        let pushed = lock(&buffer).push(encoded, self.limit);
+        let pushed = lock(&buffer).push(encoded, self.limit.load(Ordering::Relaxed));
         pushed.inspect_err(|_| self.close(id))
     }
 
@@ -60,6 +61,10 @@ impl Streams {
         if let Some(buffer) = buffer {
             lock(&buffer).close();
         }
+    }
+
+    pub(super) fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Ordering::Relaxed);
     }
 
     pub(super) fn close_all(&self) {

@@ -1,20 +1,25 @@
 //! TLS 1.3, with a certificate required of each application.
 
-use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
+use std::{fmt, io};
 
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{CertificateError, RootCertStore, ServerConfig, ServerConnection};
 use tokio_rustls::TlsAcceptor;
 
-use crate::control::api::CertificateNames;
+pub(super) use crate::certificates::provider;
+use crate::control::api::{CertificateNames, Proof};
 
 /// The gateway's certificate and key, and the CAs that vouch for applications.
 #[derive(Clone)]
-pub struct Tls(Arc<ServerConfig>);
+pub struct Tls {
+    config: Arc<ServerConfig>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
 
 /// Names the key of `[api]` that is wrong.
 #[derive(Debug, thiserror::Error)]
@@ -26,13 +31,28 @@ pub struct TlsError {
 
 impl Tls {
     pub fn from_pem(certificate: &[u8], key: &[u8], client_ca: &[u8]) -> Result<Self, TlsError> {
+        Self::with_revocations(certificate, key, client_ca, b"")
+    }
+
+    /// A list that is overdue stays in force, and an authority needs none: a train may be out of
+    /// reach for months, and must still run.
+    pub fn with_revocations(
+        certificate: &[u8],
+        key: &[u8],
+        client_ca: &[u8],
+        crl: &[u8],
+    ) -> Result<Self, TlsError> {
+        let lists =
+            CertificateRevocationListDer::pem_slice_iter(crl).collect::<Result<Vec<_>, _>>();
         let mut roots = RootCertStore::empty();
         for root in read_chain(client_ca).map_err(blame("client-ca"))? {
             roots.add(root).map_err(blame("client-ca"))?;
         }
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider())
+            .with_crls(lists.map_err(blame("crl"))?)
+            .allow_unknown_revocation_status()
             .build()
-            .map_err(blame("client-ca"))?;
+            .map_err(blame("crl"))?;
         let chain = read_chain(certificate).map_err(blame("certificate"))?;
         // The parser's own message can quote a line of the key.
         let key = PrivateKeyDer::from_pem_slice(key)
@@ -41,7 +61,7 @@ impl Tls {
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(blame("certificate"))?
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(verifier.clone())
             .with_single_cert(chain, key)
             .map_err(|error| format!("it cannot be used with api.certificate: {error}"))
             .map_err(blame("key"))?;
@@ -49,11 +69,40 @@ impl Tls {
         // A resumed session would skip the check of the application's certificate.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
-        Ok(Self(Arc::new(config)))
+        Ok(Self {
+            config: Arc::new(config),
+            verifier,
+        })
+    }
+
+    /// Why a peer that an earlier `Tls` accepted would be refused by this one. It is judged at the
+    /// time of its handshake, so that neither an expiry nor a wrong clock ends a session.
+    pub fn objection(&self, peer: &CertificateNames) -> Option<String> {
+        let proof = peer.proof()?;
+        let chain: Vec<_> = proof
+            .chain
+            .iter()
+            .map(|der| CertificateDer::from(&der[..]))
+            .collect();
+        let (own, intermediates) = chain.split_first()?;
+        let time = proof.verified_at.duration_since(SystemTime::UNIX_EPOCH);
+        let time = UnixTime::since_unix_epoch(time.unwrap_or_default());
+        Some(
+            match self
+                .verifier
+                .verify_client_cert(own, intermediates, time)
+                .err()?
+            {
+                rustls::Error::InvalidCertificate(CertificateError::Revoked) => {
+                    "its certificate is revoked".into()
+                }
+                error => format!("its certificate is no longer trusted: {error}"),
+            },
+        )
     }
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
-        self.0.clone().into()
+        self.config.clone().into()
     }
 }
 
@@ -65,18 +114,31 @@ impl fmt::Debug for Tls {
 
 /// The names in the certificate that the handshake verified.
 pub(super) fn peer_names(connection: &ServerConnection) -> CertificateNames {
-    let leaf = connection.peer_certificates().and_then(<[_]>::first);
-    match leaf.map(webpki::EndEntityCert::try_from) {
+    let chain = connection.peer_certificates().unwrap_or_default();
+    let names = match chain.first().map(webpki::EndEntityCert::try_from) {
         Some(Ok(leaf)) => {
             CertificateNames::new(leaf.valid_dns_names().chain(leaf.valid_uri_names()))
         }
         _ => CertificateNames::default(),
-    }
+    };
+    names.proved_by(Proof {
+        chain: chain.iter().map(|der| der.to_vec()).collect(),
+        verified_at: SystemTime::now(),
+    })
 }
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange")]
-pub(super) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+/// Adds the clock to a handshake that failed over a date: a box without a battery boots in the past.
+pub(super) fn explain(error: &io::Error) -> String {
+    use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext};
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(
+            Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. },
+        )) => {
+            let clock = jiff::Timestamp::try_from(SystemTime::now()).unwrap_or_default();
+            format!("{error}; is the local clock right? It says {clock:.0}")
+        }
+        _ => error.to_string(),
+    }
 }
 
 fn read_chain(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, &'static str> {

@@ -53,7 +53,10 @@ pub(super) fn upgrade(
     let request = http::Request::from_parts(head, ());
     let response = create_response_with_body(&request, Body::empty).map_err(|_| not_websocket())?;
     tokio::spawn(async move {
+        let names = peer.names.clone();
         tokio::select! {
+            biased;
+            () = shared.distrusts(&names) => {}
             () = serve(upgraded, &shared, peer) => {}
             () = shared.stopped() => {}
         }

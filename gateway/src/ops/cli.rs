@@ -6,19 +6,21 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::{Result, anyhow, bail};
-use clap::{Args, Parser, Subcommand};
+use anyhow::{Context, Result, anyhow, bail};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use obapp_api::{Alias, AliasList, AliasOutcome, AliasRequest, AliasState, TrainData, UserId};
 use serde::{Serialize, de::DeserializeOwned};
-use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 use super::{
     init,
+    logging::Log,
+    manual,
+    overview::Overview,
+    pki::Bench,
     report::{Report, printable},
     socket::{self, Request},
 };
-use crate::{config, control::Status, naming::TrainField, runtime};
+use crate::{config, naming::TrainField, runtime};
 
 /// An On-Board FRMCS gateway
 #[derive(Parser)]
@@ -42,14 +44,18 @@ enum Command {
     Init { dir: PathBuf },
     /// Check the configuration, and give every error with its line, cause and remedy
     Check,
-    /// Run the gateway until SIGTERM or SIGINT
+    /// Run the gateway until SIGTERM or SIGINT; SIGHUP reloads it
     Run,
+    /// Have the running gateway read its configuration again, and show what has changed
+    Reload,
     /// Show radios, clients, bindings, sessions and counters, and why anything is not ready
     Status {
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
+    /// Succeed if control and the user plane both answer, whatever the radio coverage
+    Health,
     /// Trigger the transition to a service domain; returns once it is accepted
     Transition { domain: String },
     /// List, activate or deactivate an application's functional aliases
@@ -65,6 +71,17 @@ enum Command {
     },
     /// Show the train data that fills alias templates, or change it; "" clears a value
     TrainData(TrainArguments),
+    /// Issue and revoke applications' certificates with the test authority that init wrote
+    Pki {
+        /// The authority's directory [default: pki beside the configuration file]
+        #[arg(long, global = true)]
+        dir: Option<PathBuf>,
+        #[command(subcommand)]
+        command: PkiCommand,
+    },
+    /// Write man pages and shell completions into a directory
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -84,6 +101,26 @@ enum AliasCommand {
     Users { alias: Alias },
     /// Ask the server which aliases an MCData ID holds
     Of { user: UserId },
+}
+
+#[derive(Subcommand)]
+enum PkiCommand {
+    /// Write FILE.pem and FILE.key for an application
+    Issue {
+        /// The files' name, without an extension
+        file: String,
+        /// The application's certificate-name: a DNS name or a URI
+        #[arg(long)]
+        name: String,
+        /// Let it expire after this many days [default: never]
+        #[arg(long)]
+        days: Option<u16>,
+    },
+    /// Add FILE.pem to the revocation list, crl.pem
+    Revoke {
+        /// The certificate's file name, without its extension
+        file: String,
+    },
 }
 
 #[derive(Args)]
@@ -138,22 +175,34 @@ fn execute(command: Command, file: &Path) -> Result<()> {
         }
         Command::Run => {
             let config = config::load(file)?;
-            start_logging(config.log_level);
+            let log = Log::start(config.log_level);
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .build()?;
-            let outcome = runtime.block_on(runtime::run(config));
+            let outcome = runtime.block_on(runtime::run(config, file, log));
             // A write to a hung disk must not keep the process alive.
             runtime.shutdown_background();
             outcome
         }
         Command::Status { json } => {
-            let status: Status = ask(file, Request::Status)?;
+            let status: Overview = ask(file, Request::Status)?;
             match json {
                 true => say_json(&status)?,
                 false => write!(io::stdout(), "{}", Report(&status))?,
             }
             Ok(())
+        }
+        Command::Reload => {
+            let changes: Vec<String> = ask(file, Request::Reload)?;
+            if changes.is_empty() {
+                return say("reloaded; nothing has changed".into());
+            }
+            say("reloaded, with changes to:".into())?;
+            (changes.iter()).try_for_each(|change| say(format!("  {change}")))
+        }
+        Command::Health => {
+            ask::<()>(file, Request::Health)?;
+            say("healthy".into())
         }
         Command::Transition { domain } => {
             ask::<()>(
@@ -166,6 +215,11 @@ fn execute(command: Command, file: &Path) -> Result<()> {
         }
         Command::Alias { app, json, command } => alias(file, app, json, command),
         Command::TrainData(arguments) => train_data(file, arguments),
+        Command::Pki { dir, command } => {
+            pki(&dir.unwrap_or_else(|| file.with_file_name("pki")), command)
+        }
+        Command::Manual { dir } => manual::write(Cli::command(), &dir)
+            .with_context(|| format!("cannot write into {}", dir.display())),
     }
 }
 
@@ -220,6 +274,23 @@ fn alias(file: &Path, app: String, json: bool, command: AliasCommand) -> Result<
     }
 }
 
+fn pki(directory: &Path, command: PkiCommand) -> Result<()> {
+    let bench = Bench::open(directory)?;
+    say(match command {
+        PkiCommand::Issue { file, name, days } => {
+            let path = bench.issue(&file, &name, days)?;
+            format!("Wrote {} and its key, for {name}", path.display())
+        }
+        PkiCommand::Revoke { file } => {
+            let list = bench.revoke(&file)?;
+            format!(
+                "Wrote {}. Name it in api.crl, then run: frmcs-gateway reload",
+                list.display()
+            )
+        }
+    })
+}
+
 fn train_data(file: &Path, arguments: TrainArguments) -> Result<()> {
     let given = [
         arguments.train_number,
@@ -271,16 +342,4 @@ fn say_names(names: Vec<String>, json: bool) -> Result<()> {
         true => say_json(&names),
         false => names.into_iter().try_for_each(say),
     }
-}
-
-/// Only our own crates are heard: a library may log whole messages, with their secrets.
-fn start_logging(level: Level) {
-    let targets = Targets::new().with_targets([("frmcs_gateway", level), ("mcx_client", level)]);
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_target(false);
-    tracing_subscriber::registry()
-        .with(format)
-        .with(targets)
-        .init();
 }

@@ -48,8 +48,7 @@ pub(crate) struct File {
 
 /// The configuration comes last, so that it is there only if all that it names is.
 pub(crate) fn files() -> Result<Vec<File>, rcgen::Error> {
-    let authority = Authority::new("frmcs-gateway test authority")?;
-    let ca = authority.own();
+    let (authority, ca) = Authority::generate()?;
     let gateway = authority.server(&["gateway.train.example", "fd00:1::1", "10.0.1.1"])?;
     let etcs = authority.client("etcs.train.example")?;
     let password = format!("{:032x}\n", rand::random::<u128>());

@@ -1,8 +1,15 @@
 //! What the command line offers an integrator.
 
+pub mod alarms;
 pub mod cli;
+pub mod http;
 pub mod init;
+pub mod logging;
+mod manual;
+mod metrics;
+pub mod overview;
 mod pki;
 mod report;
 pub mod socket;
 pub mod state;
+pub mod systemd;

@@ -2,13 +2,14 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use super::overview::Overview;
 use crate::{
-    control::{BindingView, ClientView, RadioView, SessionState, SessionView, Status},
+    control::{BindingView, ClientView, RadioView, SessionView},
     naming::TrainField,
     user_plane::Traffic,
 };
 
-pub struct Report<'a>(pub &'a Status);
+pub struct Report<'a>(pub &'a Overview);
 
 /// One line of a table, and what is said under it.
 struct Row {
@@ -18,7 +19,7 @@ struct Row {
 
 impl Display for Report<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let status = self.0;
+        let status = &self.0.status;
         let ready = if status.ready { "Ready" } else { "Not ready" };
         write!(f, "{ready}. Serving domain: {}", status.serving_domain)?;
         if let Some(target) = &status.target_domain {
@@ -30,9 +31,15 @@ impl Display for Report<'_> {
                 writeln!(f, "{field}: {value}")?;
             }
         }
-        for problem in &status.problems {
-            writeln!(f, "Problem: {problem}")?;
-        }
+        let alarms = self.0.alarms.iter().map(|alarm| Row {
+            cells: vec![
+                alarm.kind.as_str().into(),
+                alarm.subject.clone(),
+                format!("since {:.0}", alarm.since),
+            ],
+            notes: alarm.detail.lines().map(Into::into).collect(),
+        });
+        table(f, "Alarms", alarms)?;
         table(f, "Radios", status.radios.iter().map(radio))?;
         table(f, "Clients", status.clients.iter().map(client))?;
         table(f, "Bindings", status.bindings.iter().map(binding))?;
@@ -113,18 +120,12 @@ fn binding(binding: &BindingView) -> Row {
 }
 
 fn session(session: &SessionView) -> Row {
-    let state = match session.state {
-        SessionState::Opening => "opening",
-        SessionState::Offered => "offered",
-        SessionState::Open => "open",
-        SessionState::Suspended => "suspended",
-    };
     let direction = if session.outgoing { "to" } else { "from" };
     let detail = format!("{}: {}", session.session_id, traffic(&session.traffic));
     Row {
         cells: vec![
             session.application.to_string(),
-            state.into(),
+            session.state.as_str().into(),
             format!("{direction} {}", session.remote_id),
             shown(&session.destination),
             shown(&session.domain),

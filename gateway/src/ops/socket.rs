@@ -19,12 +19,14 @@ use tokio::{
     net::{UnixListener, UnixStream},
     sync::{mpsc, oneshot},
     task::{JoinHandle, JoinSet},
+    time::{sleep, timeout},
 };
 use tracing::debug;
 
+use super::overview::Overview;
 use crate::{
     control::{
-        Operator, Status,
+        Operator,
         api::{Answer, Operation, Reply},
     },
     naming::TrainField,
@@ -33,11 +35,16 @@ use crate::{
 const MAX_REQUEST: u64 = 64 << 10;
 const MAX_CONNECTIONS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(30);
+/// How long control, and then the user plane, may take to show that they are alive.
+const HEALTH_PATIENCE: Duration = Duration::from_secs(4);
+const PING_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "kebab-case")]
 pub enum Request {
     Status,
+    Health,
+    Reload,
     Transition {
         domain: String,
     },
@@ -68,9 +75,15 @@ pub enum Request {
 
 /// A request on its way to the gateway's loop.
 pub enum Call {
-    Status(oneshot::Sender<Status>),
+    Status(oneshot::Sender<Overview>),
+    Reload(ReloadReply),
+    /// Answered by [`UserPlane::ping`](crate::user_plane::UserPlane::ping).
+    Ping(oneshot::Sender<bool>),
     Operate(Operator, oneshot::Sender<Answer>),
 }
+
+/// Takes the settings that have changed, or why none has.
+pub type ReloadReply = oneshot::Sender<Result<Vec<String>, String>>;
 
 /// Serves the socket until it is dropped.
 pub struct Listener {
@@ -119,7 +132,10 @@ pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
                 path.display()
             )
         })?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(match request {
+        Request::Health => 2 * HEALTH_PATIENCE + Duration::from_secs(2),
+        _ => PATIENCE,
+    }))?;
     writeln!(stream, "{}", serde_json::to_string(request)?)?;
     let mut line = String::new();
     let read = io::BufReader::new(stream).read_line(&mut line);
@@ -129,6 +145,22 @@ pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
     let answer: Result<T, String> = serde_json::from_str(&line)
         .context("cannot read the gateway's answer; restart it, if it has been upgraded")?;
     answer.map_err(|why| anyhow!(why))
+}
+
+/// Succeeds if control and the user plane both answer.
+pub async fn check_health(calls: &mpsc::Sender<Call>) -> Result<()> {
+    let first = timeout(HEALTH_PATIENCE, call(calls, Call::Ping)).await;
+    first.map_err(|_| anyhow!("control does not answer"))??;
+    // Each ping tells of the one before it.
+    let answered = timeout(HEALTH_PATIENCE, async {
+        loop {
+            sleep(PING_PAUSE).await;
+            if call(calls, Call::Ping).await? {
+                return Ok(());
+            }
+        }
+    });
+    (answered.await).map_err(|_| anyhow!("the user plane does not answer"))?
 }
 
 fn open_lock(socket: &Path) -> io::Result<File> {
@@ -167,11 +199,11 @@ async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
         tokio::select! {
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) => {
-                    connections.spawn(tokio::time::timeout(PATIENCE, serve(stream, calls.clone())));
+                    connections.spawn(timeout(PATIENCE, serve(stream, calls.clone())));
                 }
                 Err(error) => {
                     debug!(%error, "cannot accept on the control socket");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    sleep(Duration::from_millis(100)).await;
                 }
             },
             Some(_) = connections.join_next() => {}
@@ -197,6 +229,13 @@ async fn answer(line: &str, calls: &mpsc::Sender<Call>) -> Result<Value> {
         serde_json::from_str(line).context("the running gateway does not know this command")?;
     let command = match request {
         Request::Status => return Ok(to_value(call(calls, Call::Status).await?)?),
+        Request::Health => return check_health(calls).await.map(|()| Value::Null),
+        Request::Reload => {
+            let outcome = call(calls, Call::Reload).await?;
+            return Ok(to_value(
+                outcome.map_err(|why| anyhow!("nothing was reloaded:\n{why}"))?,
+            )?);
+        }
         Request::Transition { domain } => Operator::Transition(domain),
         Request::ListAliases { app } => Operator::Aliases(app, Operation::ListAliases),
         Request::ActivateAlias { app, request } => {
@@ -227,7 +266,7 @@ async fn answer(line: &str, calls: &mpsc::Sender<Call>) -> Result<Value> {
     })
 }
 
-async fn call<T>(
+pub(super) async fn call<T>(
     calls: &mpsc::Sender<Call>,
     make: impl FnOnce(oneshot::Sender<T>) -> Call,
 ) -> Result<T> {

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Read, Write},
+    io::{ErrorKind, Read},
     path::{Path, PathBuf},
 };
 
@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::control::Saved;
+use crate::{atomic_file, control::Saved};
 
 /// Rises when an older release would misread the file. Added fields need no new version.
 const VERSION: u32 = 1;
@@ -50,7 +50,7 @@ impl Store {
             version: VERSION,
             state: saved,
         })?;
-        write_atomically(&self.path, &text)
+        atomic_file::write(&self.path, &text, 0o644)
             .with_context(|| format!("cannot write {}", self.path.display()))
     }
 
@@ -68,18 +68,6 @@ impl Store {
         );
         Ok(serde_json::from_value(state)?)
     }
-}
-
-/// After a power cut the file has either its old content or the new.
-fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
-    let directory = path.parent().unwrap_or(Path::new("."));
-    fs::create_dir_all(directory)?;
-    let draft = path.with_added_extension("new");
-    let mut file = File::create(&draft)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    fs::rename(&draft, path)?;
-    File::open(directory)?.sync_all()
 }
 
 #[cfg(test)]

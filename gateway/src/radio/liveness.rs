@@ -9,6 +9,7 @@ use futures_util::StreamExt;
 use futures_util::future::{Fuse, FusedFuture, FutureExt, join_all};
 use futures_util::stream::FuturesUnordered;
 use mcx_client::{Endpoint, Path, Transport};
+use tokio::sync::watch;
 use tokio::time::{sleep_until, timeout};
 
 use super::probe::probe;
@@ -21,7 +22,7 @@ const MAX_TARGETS: usize = 4;
 const MIN_MISSES: u32 = 3;
 
 /// Keeps `silent` in the status true to the link.
-pub async fn run(shared: &Shared) {
+pub async fn run(shared: &Shared, mut silences: watch::Receiver<Duration>) {
     let mut status = shared.status.subscribe();
     let mut watch = shared.watch.clone();
     let current = || {
@@ -29,18 +30,19 @@ pub async fn run(shared: &Shared) {
         Some(Subject::new(link, shared.watch.borrow().as_ref()?))
     };
     loop {
-        let subject = current();
+        let (subject, silence) = (current(), *silences.borrow_and_update());
         let superseded = async {
             while current() == subject {
                 tokio::select! {
                     _ = status.changed() => {}
                     Ok(()) = watch.changed() => {}
+                    Ok(()) = silences.changed() => return,
                 }
             }
         };
         match &subject {
             Some(subject) => tokio::select! {
-                () = check(shared, subject) => {}
+                () = check(shared, subject, silence) => {}
                 () = superseded => {}
             },
             None => superseded.await,
@@ -181,9 +183,9 @@ impl Subject {
     }
 }
 
-async fn check(shared: &Shared, subject: &Subject) {
+async fn check(shared: &Shared, subject: &Subject, silence: Duration) {
     let settings = &shared.settings;
-    let limit = settings.silence * 2;
+    let limit = silence * 2;
     let ask = |target| async move {
         let point_to_point = shared.point_to_point.load(Ordering::Relaxed);
         let answer = timeout(
@@ -193,7 +195,7 @@ async fn check(shared: &Shared, subject: &Subject) {
         matches!(answer.await, Ok(true)).then_some(target)
     };
     let mut watch = shared.watch.clone();
-    let mut pace = Pace::new(settings.silence, shared.timing);
+    let mut pace = Pace::new(silence, shared.timing);
     let mut heard = settings.heard.load(Ordering::Relaxed);
     // The one that answered last comes first.
     let mut targets: Vec<SocketAddr> = Vec::new();

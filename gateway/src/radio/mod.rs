@@ -63,6 +63,7 @@ pub fn start(settings: Settings, events: mpsc::Sender<(RadioName, RadioStatus)>)
 pub struct RadioHandle {
     asked: watch::Sender<Option<Plmn>>,
     watch: watch::Sender<Option<Watch>>,
+    silence: watch::Sender<Duration>,
     stop: oneshot::Sender<()>,
     task: JoinHandle<()>,
 }
@@ -77,6 +78,11 @@ impl RadioHandle {
     /// Starts the liveness check, or changes it.
     pub fn watch(&self, watch: Watch) {
         self.watch.send_replace(Some(watch));
+    }
+
+    /// Changes [`Settings::silence`].
+    pub fn set_silence(&self, silence: Duration) {
+        (self.silence).send_if_modified(|old| std::mem::replace(old, silence) != silence);
     }
 
     /// Removes the radio's addresses, routes and rules. The module keeps its bearer, for the next
@@ -98,6 +104,7 @@ fn start_with(
 ) -> RadioHandle {
     let (asked, requests) = watch::channel(settings.initial);
     let (watch, watched) = watch::channel(None);
+    let (silence, silences) = watch::channel(settings.silence);
     let (stop, stopped) = oneshot::channel();
     let span = info_span!("radio", name = %settings.radio.name);
     let shared = Shared::new(settings, timing, watched);
@@ -106,7 +113,7 @@ fn start_with(
         tokio::select! {
             _ = stopped => {}
             () = shared.report(events) => {}
-            () = liveness::run(&shared) => {}
+            () = liveness::run(&shared, silences) => {}
             () = drive(&shared, &mut interface, requests, bus) => {}
         }
         interface.clear().await;
@@ -115,6 +122,7 @@ fn start_with(
     RadioHandle {
         asked,
         watch,
+        silence,
         stop,
         task,
     }

@@ -4,10 +4,8 @@
 //! A try is written down before it is made and struck out once the SIM has opened, so whatever
 //! ends the gateway in between, the next run knows of it.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use mcx_client::Secret;
@@ -17,6 +15,7 @@ use tokio::task::spawn_blocking;
 use tracing::warn;
 
 use super::modem::{Fault, Modem};
+use crate::atomic_file;
 
 /// What a SIM starts with, and returns to on the right PIN (ETSI TS 102 221 11.1.9).
 const ALL_ATTEMPTS: u32 = 3;
@@ -191,7 +190,8 @@ impl PinGuard {
 
     async fn save(&self) -> io::Result<()> {
         let (path, record) = (self.path.clone(), self.record.clone().unwrap_or_default());
-        let written = spawn_blocking(move || write_durably(&path, &record)).await?;
+        let text = serde_json::to_vec(&record)?;
+        let written = spawn_blocking(move || atomic_file::write(&path, &text, 0o600)).await?;
         written.map_err(|error| {
             io::Error::other(format!(
                 "{} cannot be written: {error}",
@@ -218,20 +218,4 @@ impl Try {
 fn fingerprint(salt: u32, pin: &Secret) -> Vec<u8> {
     let salted = zeroize::Zeroizing::new(format!("{salt}:{}", pin.expose()));
     digest(&SHA256, salted.as_bytes()).as_ref().to_vec()
-}
-
-fn write_durably(path: &Path, record: &Record) -> io::Result<()> {
-    let directory = path.parent().unwrap_or(Path::new("."));
-    fs::create_dir_all(directory)?;
-    let draft = path.with_extension("new");
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .mode(0o600)
-        .open(&draft)?;
-    file.write_all(&serde_json::to_vec(record)?)?;
-    file.sync_all()?;
-    fs::rename(&draft, path)?;
-    File::open(directory)?.sync_all()
 }

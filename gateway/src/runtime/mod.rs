@@ -2,11 +2,14 @@
 
 mod applier;
 mod clients;
+mod monitor;
 mod outbox;
+mod reload;
 
 use std::{
     collections::BTreeMap,
     ops::ControlFlow,
+    path::Path,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
@@ -16,10 +19,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
+    time::{Interval, MissedTickBehavior, interval},
 };
 use tracing::info;
 
-use self::{applier::Applier, clients::Clients, outbox::Outbox};
+use self::{applier::Applier, clients::Clients, monitor::Monitor, outbox::Outbox};
 use crate::{
     config::{Config, RadioName, Role},
     control::{Action, ClientKey, Control, Input, Now, PlaneOrder, Saved},
@@ -27,8 +31,11 @@ use crate::{
     location::{self, Fix, Locator},
     obapp,
     ops::{
-        socket::{self, Call},
+        http,
+        logging::Log,
+        socket::{self, Call, ReloadReply},
         state::Store,
+        systemd,
     },
     radio::{self, RadioHandle, RadioStatus},
     user_plane::{self, UserPlane},
@@ -40,15 +47,18 @@ const QUEUE: usize = 256;
 /// How long clients may take to log off, and applications to read their last events.
 const GOODBYE: Duration = Duration::from_secs(3);
 
-/// Runs until SIGTERM or SIGINT.
-pub async fn run(config: Config) -> Result<()> {
+/// Runs until SIGTERM or SIGINT. `config` was read from `file`.
+pub async fn run(config: Config, file: &Path, log: Log) -> Result<()> {
     raise_descriptor_limit();
-    let (mut gateway, mut inputs) = Gateway::start(Arc::new(config)).await?;
+    let (mut gateway, mut inputs) = Gateway::start(Arc::new(config), file, log).await?;
     info!(version = env!("CARGO_PKG_VERSION"), "gateway started");
+    gateway.tune_radios();
     gateway.carry_out();
+    systemd::ready();
     while gateway.step(&mut inputs).await.is_continue() {}
 
     info!("gateway stopping");
+    systemd::stopping();
     gateway.feed(Input::Shutdown);
     let log_off = async {
         while !gateway.control.is_finished() && gateway.step(&mut inputs).await.is_continue() {}
@@ -61,6 +71,7 @@ pub async fn run(config: Config) -> Result<()> {
 }
 
 struct Gateway {
+    config: Arc<Config>,
     control: Control,
     server: obapp::Server,
     outbox: Outbox,
@@ -71,6 +82,10 @@ struct Gateway {
     locator: Locator,
     forwarder: Applier<Vec<Forwarding>>,
     saver: Applier<Saved>,
+    log: Log,
+    monitor: Monitor,
+    ops: http::Server,
+    reloads: mpsc::Sender<ReloadReply>,
     _socket: socket::Listener,
 }
 
@@ -81,18 +96,31 @@ struct Inputs {
     radios: mpsc::Receiver<(RadioName, RadioStatus)>,
     fixes: mpsc::Receiver<Option<Fix>>,
     plane: mpsc::Receiver<user_plane::Event>,
+    readings: mpsc::Receiver<reload::Reading>,
+    rounds: Interval,
     terminate: Signal,
     interrupt: Signal,
 }
 
 impl Gateway {
-    async fn start(config: Arc<Config>) -> Result<(Self, Inputs)> {
+    async fn start(config: Arc<Config>, file: &Path, log: Log) -> Result<(Self, Inputs)> {
         let (request_sender, requests) = mpsc::channel(QUEUE);
         let (call_sender, calls) = mpsc::channel(QUEUE);
         let (client_sender, clients) = mpsc::channel(QUEUE);
         let (radio_sender, radios) = mpsc::channel(QUEUE);
         let (fix_sender, fixes) = mpsc::channel(QUEUE);
         let (plane_sender, plane) = mpsc::channel(QUEUE);
+        let (reloads, reload_requests) = mpsc::channel(QUEUE);
+        let (reading_sender, readings) = mpsc::channel(1);
+        let hangup = signal(SignalKind::hangup())?;
+        tokio::spawn(reload::read_on_demand(
+            file.to_owned(),
+            hangup,
+            reload_requests,
+            reading_sender,
+        ));
+        let mut rounds = interval(monitor::ROUND);
+        rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let inputs = Inputs {
             requests,
             calls,
@@ -100,12 +128,15 @@ impl Gateway {
             radios,
             fixes,
             plane,
+            readings,
+            rounds,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
         };
 
         // First, since it is what keeps a second gateway from disturbing a running one.
-        let socket = socket::Listener::start(&config.control_socket, call_sender)?;
+        let socket = socket::Listener::start(&config.control_socket, call_sender.clone())?;
+        tokio::spawn(systemd::feed_watchdog(call_sender.clone()));
         let settings = user_plane::Settings {
             lan_addresses: config.lan.addresses.clone(),
         };
@@ -146,6 +177,11 @@ impl Gateway {
                 let store = store.clone();
                 async move { tokio::task::spawn_blocking(move || store.save(&saved)).await? }
             }),
+            monitor: Monitor::new(&config),
+            ops: http::Server::start(&config.ops.listen, call_sender, log.clone()),
+            log,
+            reloads,
+            config,
             _socket: socket,
         };
         Ok((gateway, inputs))
@@ -166,11 +202,27 @@ impl Gateway {
             Some(user_plane::Event::Wanted(key)) = inputs.plane.recv() => Input::PacketHeld(key),
             Some(call) = inputs.calls.recv() => match call {
                 Call::Operate(command, reply) => Input::Operator(self.outbox.expect(reply), command),
+                Call::Ping(reply) => {
+                    let _ = reply.send(self.plane.ping());
+                    return ControlFlow::Continue(());
+                }
+                Call::Reload(reply) => {
+                    let _ = self.reloads.try_send(reply);
+                    return ControlFlow::Continue(());
+                }
                 Call::Status(reply) => {
-                    let _ = reply.send(self.status());
+                    let _ = reply.send(self.overview());
                     return ControlFlow::Continue(());
                 }
             },
+            Some(reading) = inputs.readings.recv() => {
+                self.reload(reading);
+                return ControlFlow::Continue(());
+            }
+            _ = inputs.rounds.tick() => {
+                self.make_round();
+                return ControlFlow::Continue(());
+            }
             () = sleep_until(self.control.poll_timeout()) => {
                 self.control.handle_timeout(now());
                 self.carry_out();
@@ -252,14 +304,6 @@ impl Gateway {
         }
     }
 
-    fn status(&self) -> crate::control::Status {
-        let mut status = self.control.status(self.plane.counters());
-        status.location = self.locator.status();
-        status.problems.extend(self.forwarder.problem());
-        status.problems.extend(self.saver.problem());
-        status
-    }
-
     async fn stop(mut self) {
         self.outbox.release();
         self.carry_out();
@@ -291,7 +335,12 @@ fn api_settings(config: &Config) -> Result<obapp::Settings> {
             Role::Trackside => obapp_api::Role::Trackside,
         },
         listen: api.listen.clone(),
-        tls: obapp::Tls::from_pem(api.certificate.as_bytes(), key, client_ca)?,
+        tls: obapp::Tls::with_revocations(
+            api.certificate.as_bytes(),
+            key,
+            client_ca,
+            api.crl.as_bytes(),
+        )?,
         limits: obapp::Limits {
             requests_per_second: config.limits.requests_per_second,
             request_burst: config.limits.request_burst,

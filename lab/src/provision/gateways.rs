@@ -1,7 +1,7 @@
 //! The configuration files of the real gateways.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::{Map, Value, json};
@@ -59,7 +59,19 @@ pub fn set_uplink_rate(directory: &Directory, radio: &str, rate: Option<&str>) -
         Some(rate) => radio.insert("uplink-rate".to_owned(), rate.into()),
         None => radio.remove("uplink-rate"),
     };
-    // The gateway may be reading it.
+    replace(&path, &config)
+}
+
+/// Merges TOML over the configuration of the gateway on `host`.
+pub fn patch(directory: &Directory, host: &str, patch: &str) -> Result<()> {
+    let path = directory.config(host);
+    let mut config: Table = fs::read_to_string(&path)?.parse()?;
+    merge(&mut config, patch.parse()?);
+    replace(&path, &config)
+}
+
+/// In one step, since the gateway may be reading it.
+fn replace(path: &Path, config: &Table) -> Result<()> {
     let draft = path.with_extension("new");
     fs::write(&draft, config.to_string())?;
     Ok(fs::rename(draft, path)?)

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use obapp_api::RegisterRequest;
 use serde_json::json;
 
-pub use self::gateways::set_uplink_rate;
+pub use self::gateways::{patch, set_uplink_rate};
 use crate::directory::Directory;
 use crate::options::Options;
 use crate::plan::{self, GATEWAY, Remote};

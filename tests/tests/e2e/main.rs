@@ -1,14 +1,19 @@
 //! End-to-end tests: the real binaries in the lab, with a module for each topic.
 
+mod alarms;
 mod border;
+mod certificates;
 mod coverage;
 mod curl;
 mod demo;
 mod identities;
 mod lab;
+mod ops;
 mod refusals;
+mod reload;
 mod restarts;
 mod scripts;
 mod secrets;
+mod service;
 mod sessions;
 mod signalling;

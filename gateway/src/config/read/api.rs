@@ -1,33 +1,58 @@
-//! `[api]`
+//! `[api]` and `[ops]`
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use mcx_client::Secret;
 use rustls::{
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, pem::PemObject},
     server::ParsedCertificate,
     sign::CertifiedKey,
 };
 
-use crate::config::{Api, Lan, document::Value, values::Unique};
+use crate::{
+    certificates,
+    config::{
+        Api, Lan, Ops,
+        document::{Table, Value},
+        values::Unique,
+    },
+};
 
 const PORT: u16 = 8443;
+const OPS_PORT: u16 = 9780;
 
 pub(super) fn read(value: &Value<'_>, lan: Option<&Lan>) -> Option<Api> {
-    let table = value.table(&["listen", "certificate", "key", "client-ca"])?;
+    let table = value.table(&["listen", "certificate", "key", "client-ca", "crl"])?;
     let mut taken = Unique::default();
     let listen = table.optional("listen", |it| it.filled_list(|it| listen(it, &mut taken)));
     let certificate = table.required("certificate", "\"pki/gateway.pem\"", certificate);
     let chain = certificate.as_ref().map(|(_, chain)| chain.clone());
     let key = table.required("key", "{ file = \"pki/gateway.key\" }", |it| key(it, chain));
     let client_ca = table.required("client-ca", "\"pki/ca.pem\"", Value::authorities);
+    let crl = table.optional("crl", |it| revocation_lists(it, &client_ca.as_ref()?.0));
     let on_the_lan = lan?.addresses.iter().map(|own| (own.addr(), PORT).into());
     Some(Api {
         listen: listen.unwrap_or_else(|| on_the_lan.collect()),
         certificate: certificate?.0,
         key: key?,
         client_ca: client_ca?.0,
+        crl: crl.unwrap_or_default(),
     })
+}
+
+pub(super) fn ops(root: &Table<'_>, api: Option<&Api>) -> Ops {
+    let mut taken = Unique::default();
+    let own_address = |value: &Value<'_>| {
+        let address = listen(value, &mut taken)?;
+        let free = api.is_none_or(|api| !api.listen.contains(&address));
+        value.ensure(free, "applications connect there", "choose another port")?;
+        Some(address)
+    };
+    let table = root.optional("ops", |it| it.table(&["listen"]));
+    let listen = table.and_then(|table| table.optional("listen", |it| it.list(own_address)));
+    Ops {
+        listen: listen.unwrap_or_else(|| vec![(Ipv4Addr::LOCALHOST, OPS_PORT).into()]),
+    }
 }
 
 fn listen(value: &Value<'_>, taken: &mut Unique<SocketAddr>) -> Option<SocketAddr> {
@@ -75,5 +100,43 @@ fn key(value: &Value<'_>, chain: Option<Vec<CertificateDer<'static>>>) -> Option
         "it is not the key of `certificate`",
         "name the key for which that certificate was issued",
     )?;
+    Some(pem)
+}
+
+/// TLS would pass over another authority's list, and refuse every application over a forged one.
+fn revocation_lists(value: &Value<'_>, client_ca: &str) -> Option<String> {
+    let pem = value.file()?;
+    let lists = CertificateRevocationListDer::pem_slice_iter(pem.as_bytes());
+    let lists = lists.collect::<Result<Vec<_>, _>>().unwrap_or_default();
+    let remedy = "name a PEM file; `openssl crl -inform DER` converts a binary one";
+    value.ensure(
+        !lists.is_empty(),
+        "it holds no revocation list, or a damaged one",
+        remedy,
+    )?;
+    let signers = [client_ca, &pem]
+        .into_iter()
+        .flat_map(certificates::certificates);
+    let signers: Vec<_> = signers.collect();
+    let mut issuers = Vec::new();
+    for der in &lists {
+        let usable = webpki::OwnedCertRevocationList::from_der(der).ok();
+        let list = usable.and(certificates::revocation_list(der)).or_else(|| {
+            let remedy = "get a complete, direct list of version 2, with a next update";
+            value.fail("it holds a list that cannot be used", remedy)
+        })?;
+        let issuer = list.tbs_cert_list.issuer;
+        let is_signed = signers.iter().any(|signer| {
+            *signer.tbs_certificate().subject() == issuer && certificates::is_signed_by(der, signer)
+        });
+        value.ensure(
+            is_signed,
+            format!("the list of {issuer} is signed by no authority of `client-ca`"),
+            "name the right list; append an intermediate authority's certificate to its list",
+        )?;
+        let cause = format!("it holds two lists of {issuer}");
+        value.ensure(!issuers.contains(&issuer), cause, "keep the newer one")?;
+        issuers.push(issuer);
+    }
     Some(pem)
 }

@@ -63,10 +63,13 @@ pub(super) fn read(
             });
         }
         let networks = table.or("networks", Vec::new(), |it| it.list(Value::prefix));
+        let ca = table.required("ca", "\"pki/home-ca.pem\"", Value::authorities);
+        let (ca, trust) = ca.unzip();
         Some(Domain {
             plmn: table.optional("plmn", Value::plmn),
             area: table.optional("area", area),
-            mcx: service(&table, &mut sip_domains)?,
+            mcx: service(&table, trust, &mut sip_domains)?,
+            ca: ca?,
             networks: networks?,
         })
     })
@@ -87,7 +90,11 @@ fn require_what_radios_need(table: &Table<'_>, radios: &BTreeMap<RadioName, Radi
     }
 }
 
-fn service(table: &Table<'_>, sip_domains: &mut Unique<String>) -> Option<mcx_client::Domain> {
+fn service(
+    table: &Table<'_>,
+    trust: Option<Trust>,
+    sip_domains: &mut Unique<String>,
+) -> Option<mcx_client::Domain> {
     let sip_domain = table.required("sip-domain", "\"home.example\"", |value| {
         let name = value.convert("a domain name", "home.example", |text| {
             text.parse::<Host>().ok()
@@ -100,8 +107,6 @@ fn service(table: &Table<'_>, sip_domains: &mut Unique<String>) -> Option<mcx_cl
     let pcscf = table.optional("pcscf", |it| it.filled_list(|it| pcscf(it, transport)));
     let psi = table.optional("psi", psi);
     let resource_priority = table.optional("resource-priority", resource_priority);
-    let trust = table.required("ca", "\"pki/home-ca.pem\"", Value::authorities);
-    let trust = trust.map(|(_, trust)| trust);
     let idms = identity_provider(table, trust.clone());
 
     let mut domain = mcx_client::Domain::new(sip_domain?, trust?, idms?);

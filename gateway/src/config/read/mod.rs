@@ -34,6 +34,7 @@ pub(super) const TOP_LEVEL_KEYS: &[&str] = &[
 
 const TABLES: &[&str] = &[
     "api",
+    "ops",
     "lan",
     "domains",
     "radios",
@@ -81,6 +82,7 @@ pub(super) fn config(root: &Value<'_>) -> Option<Config> {
     let mut devices = Devices::default();
     let lan = root.required("lan", "[lan]", |it| lan::read(it, &mut devices));
     let api = root.required("api", "[api]", |it| api::read(it, lan.as_ref()));
+    let ops = api::ops(&root, api.as_ref());
     let radio_tables = named(&root, "radios", "[radios.radio0]");
     let radios = radios::read(&radio_tables, role, &mut devices);
     let location = settings::location(&root, role, &mut devices);
@@ -111,6 +113,7 @@ pub(super) fn config(root: &Value<'_>) -> Option<Config> {
         control_socket: control_socket?,
         log_level: log_level?,
         api: api?,
+        ops,
         lan: lan?,
         domains: domains?,
         radios: radios?,

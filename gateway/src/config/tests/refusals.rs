@@ -36,9 +36,9 @@ fn every_error_is_reported_at_once_in_the_order_of_the_lines() {
     let errors = errors_of(&text);
 
     let lines: Vec<_> = errors.as_slice().iter().filter_map(|it| it.line).collect();
-    assert_eq!(lines, [10, 19, 28, 37, 38], "{errors}");
+    assert_eq!(lines, [11, 21, 30, 39, 40], "{errors}");
     let first =
-        "gateway.toml: line 10: api.clientca: unknown key\n  remedy: did you mean `client-ca`?\n";
+        "gateway.toml: line 11: api.clientca: unknown key\n  remedy: did you mean `client-ca`?\n";
     assert!(errors.to_string().starts_with(first), "{errors}");
 }
 

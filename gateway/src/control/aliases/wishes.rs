@@ -152,7 +152,7 @@ impl Control {
     }
 
     /// A train number that was lost once may be this train's again another day.
-    pub(super) fn forget_outdated_losses(&mut self) {
+    pub(in crate::control) fn forget_outdated_losses(&mut self) {
         for key in self.seats.keys().copied().collect::<Vec<_>>() {
             let lost = self.seats.get(&key).map(|seat| seat.wishes.dropped.clone());
             let mut lost = lost.unwrap_or_default();

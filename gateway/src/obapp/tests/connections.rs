@@ -117,19 +117,19 @@ async fn stalled_handshakes_lock_nobody_out() {
 }
 
 #[tokio::test]
-async fn new_tls_settings_apply_to_new_connections_only() {
-    let rig = Rig::new();
-    let (app, _events) = rig.bind("etcs", Transport::WebSocket).await;
-    let renewed = Pki::new();
-    rig.server.set_tls(renewed.tls());
-    bind(&renewed.client(rig.address, "ato"), "ato").await;
-    assert!(
-        rig.client("ato", Transport::Http2)
-            .versions()
-            .await
-            .is_err()
-    );
-    app.keepalive().await.unwrap();
+async fn new_tls_settings_cut_the_connections_that_they_would_refuse() {
+    for transport in [Transport::WebSocket, Transport::Http2] {
+        let rig = Rig::new();
+        let (app, mut events) = rig.bind("etcs", transport).await;
+        rig.server.set_tls(rig.pki.tls());
+        app.keepalive().await.unwrap();
+
+        let renewed = Pki::new();
+        rig.server.set_tls(renewed.tls());
+        while events.next().await.is_ok() {}
+        assert!(app.keepalive().await.is_err());
+        bind(&renewed.client(rig.address, "ato"), "ato").await;
+    }
 }
 
 #[test]

@@ -157,7 +157,7 @@ fn a_try_that_nothing_would_remember_is_not_made() {
             .script()
             .canned
             .insert("AT+CPINR=\"SIM PIN\"", "ERROR".into());
-        std::fs::create_dir(record(&module).with_extension("new")).unwrap();
+        std::fs::create_dir(record(&module).with_added_extension("new")).unwrap();
         stops_at(&module, "1234", "cannot be written").await;
         assert_eq!(module.count("AT+CPIN="), 0);
     });
