@@ -11,6 +11,7 @@ use tracing::info;
 use super::{
     Action, Control, Operator, Profile, Review, Ticket,
     api::{Answer, CertificateNames, Command, Operation, Reply, Request, StreamSerial},
+    radios::Bearer,
     timer::Timer,
 };
 use crate::{
@@ -29,6 +30,8 @@ pub(super) struct Binding {
     pub available: Option<bool>,
     /// The domain that it last knew to serve it.
     pub domain: Option<DomainName>,
+    /// Tight-coupled: what carries its traffic there.
+    pub bearer: Option<Bearer>,
 }
 
 /// `None` leaves the request to be answered when the network has.
@@ -189,6 +192,7 @@ impl Control {
             bound: false,
             available: None,
             domain: None,
+            bearer: None,
         };
         self.bindings.insert(id, binding);
         self.act(Action::OpenEvents(id));

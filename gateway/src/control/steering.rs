@@ -89,7 +89,8 @@ impl Control {
         let spare = (self.radios_of(profile).enumerate())
             .filter(|(_, (_, radio))| radio.steerable)
             .max_by_key(|&(rank, (name, radio))| {
-                (radio.works(), !self.serves_travellers(name), rank)
+                let free = (!self.anchors_calls(name), !self.serves_travellers(name));
+                (radio.works(), free, rank)
             });
         let Some((_, (name, radio))) = spare else {
             return;
