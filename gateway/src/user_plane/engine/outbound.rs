@@ -80,6 +80,10 @@ impl Core {
         if self.way_out(leg).is_none() {
             return;
         }
+        if let Some(session) = self.table.get_mut(key) {
+            // However soon it loses this leg, its next packet must ask for another.
+            session.wanted_events = Default::default();
+        }
         let now = Instant::now();
         for mut held in self.hold.take(key) {
             if held.is_stale(now) {
