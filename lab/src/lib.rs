@@ -6,8 +6,10 @@
 pub mod domain;
 
 // The train and its radios.
+pub mod gnss;
 pub mod link;
 pub mod module;
+mod pty;
 
 // The lab itself.
 pub mod demo;

@@ -14,7 +14,7 @@ use frmcs_lab::handle::{self, Lab};
 use frmcs_lab::link::Impairment;
 use frmcs_lab::options::Options;
 use frmcs_lab::up::{self, Lifeline};
-use frmcs_lab::{demo, domain, module, remote, supervisor};
+use frmcs_lab::{demo, domain, gnss, module, remote, supervisor};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::signal::unix::{SignalKind, signal};
@@ -75,7 +75,7 @@ enum Command {
         place: Place,
         host: String,
     },
-    /// Send a request to a domain, a radio or a remote, and print the answer
+    /// Send a request to a domain, a radio, a remote or gnss, and print the answer
     Admin {
         #[command(flatten)]
         place: Place,
@@ -97,6 +97,8 @@ enum Command {
     Sweep { namespaces: Vec<PathBuf> },
     #[command(hide = true)]
     Domain { spec: PathBuf },
+    #[command(hide = true)]
+    Gnss { spec: PathBuf },
     #[command(hide = true)]
     Module { spec: PathBuf },
     #[command(hide = true)]
@@ -166,6 +168,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Supervise { place } => supervisor::run(Directory::open(&place.dir)?)?,
         Command::Sweep { namespaces } => supervisor::sweeper::run(&namespaces)?,
         Command::Domain { spec } => simulate(&spec, domain::run)?,
+        Command::Gnss { spec } => simulate(&spec, gnss::run)?,
         Command::Module { spec } => simulate(&spec, module::run)?,
         Command::Remote { spec } => simulate(&spec, remote::run)?,
     }

@@ -18,6 +18,9 @@ pub struct Options {
     /// Start with only the network abroad in range
     #[arg(long)]
     pub start_abroad: bool,
+    /// Give each domain its area, so that the train's position triggers transitions
+    #[arg(long)]
+    pub borders: bool,
     /// SIP transport of every gateway
     #[arg(long, default_value = "tcp")]
     pub transport: Transport,

@@ -2,11 +2,17 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crate::gnss::Point;
+
 pub const ECHO_PORTS: [u16; 2] = [7913, 7914];
 pub const API_PORT: u16 = 8443;
 
 /// The train's gateway.
 pub const GATEWAY: &str = "gateway";
+/// The train's satellite receiver.
+pub const GNSS: &str = "gnss";
+/// The tight-coupled application, and its SIP user.
+pub const CAB_RADIO: &str = "cab-radio";
 pub const TRAIN_LAN: Subnet = Subnet::new([1, 0], [0, 1]);
 /// The alias of the train's ETCS, by which the trackside calls it.
 pub const ETCS_ALIAS: &str = "id00abcd.ty02.cc00c.ertms";
@@ -28,11 +34,14 @@ pub const ABROAD: Domain = Domain {
 };
 pub const DOMAINS: [Domain; 2] = [HOME, ABROAD];
 
+/// The border runs along this parallel, with home to its north.
+pub const BORDER_LATITUDE: f64 = 47.0;
+
 pub const APPS: [App; 5] = [
     App::new("etcs", "etcs", 10, &["etcs-1", "etcs-2"]),
     App::new("ato", "ato", 20, &["ato-1", "ato-2"]),
     App::new("tcms", "tcms", 30, &["tcms-1"]),
-    App::new("cab-radio", "voice", 40, &[]),
+    App::new(CAB_RADIO, "voice", 40, &[]),
     App::new("legacy", "tcms", 50, &["legacy-1"]),
 ];
 /// Where the `legacy` host finds `tcms-ground`.
@@ -211,6 +220,28 @@ impl Domain {
     pub fn networks(self) -> [String; 2] {
         let base = self.core().host(0);
         [format!("{}/48", base.v6), format!("{}/16", base.v4)]
+    }
+
+    /// A ring, one degree deep from the border.
+    pub fn area(self) -> [Point; 5] {
+        let (near, far) = (BORDER_LATITUDE, self.inland(1.0));
+        [
+            [7.0, near],
+            [9.0, near],
+            [9.0, far],
+            [7.0, far],
+            [7.0, near],
+        ]
+    }
+
+    /// Where a train stands that starts here: 222 m from the border.
+    pub fn station(self) -> Point {
+        [8.0, self.inland(0.002)]
+    }
+
+    /// The latitude that lies so many degrees from the border.
+    pub fn inland(self, degrees: f64) -> f64 {
+        BORDER_LATITUDE + if self == HOME { degrees } else { -degrees }
     }
 
     pub fn sip_host(self) -> String {

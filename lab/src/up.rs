@@ -111,6 +111,8 @@ fn start_hosts(lab: &Lab, options: &Options, provision: Provision) -> Result<()>
         simulate(lab, "module", &host, &spec)?;
         networks.push(host);
     }
+    simulate(lab, "gnss", plan::GNSS, &provision.gnss)?;
+    networks.push(plan::GNSS.to_owned());
     let state = json!({ "command": "state" });
     for host in networks {
         lab.await_admin(&host, &state, "answer", |_| true)?;

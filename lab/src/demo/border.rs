@@ -1,15 +1,17 @@
 //! The inter-FRMCS-service-domain transition, with ETCS's packets counted (FIS 4.1.6.3).
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::home::MESSAGE;
-use super::{Link, Train, earlier, ms, timed};
+use super::{Link, Train, earlier};
+use crate::gnss;
 use crate::link::Impairment;
-use crate::plan::{ABROAD, Family, GATEWAY};
+use crate::plan::{ABROAD, BORDER_LATITUDE, Family, GNSS};
 use crate::play::Numbered;
 
 const DELAY_MS: f64 = 40.0;
+const SPEED_KMH: f64 = 300.0;
 /// Half a second's worth.
 const STRETCH: usize = 50;
 
@@ -36,17 +38,21 @@ pub fn approach(train: &mut Train) -> Result<String> {
     ))
 }
 
+/// Nobody tells the gateway: it finds from the train's position that it is abroad.
 pub fn transition(train: &mut Train) -> Result<String> {
-    let ((), time) = timed(|| {
-        train
-            .lab
-            .gateway_command(GATEWAY, "transition", &[ABROAD.name])?;
-        train.etcs.await_transition()?;
-        train.ato.await_transition()
-    })?;
+    let drive = gnss::Request::Drive {
+        route: vec![[ABROAD.station()[0], ABROAD.inland(0.5)]],
+        speed: SPEED_KMH / 3.6,
+    };
+    train.lab.admin(GNSS, &drive)?;
+    train.etcs.await_transition()?;
+    train.ato.await_transition()?;
+    let state = train.lab.admin(GNSS, &gnss::Request::State)?;
+    let latitude = state["at"][1].as_f64().context("no position")?;
+    let metres = (BORDER_LATITUDE - latitude) * gnss::METRES_PER_DEGREE;
+    ensure!(metres > 0.0, "the transition came before the border");
     Ok(format!(
-        "ETCS and ATO have service abroad after {}",
-        ms(time)
+        "at {SPEED_KMH} km/h, by GNSS: ETCS and ATO have service abroad {metres:.0} m past the border"
     ))
 }
 

@@ -1,6 +1,7 @@
 //! A journey that checks each of its steps.
 
 mod border;
+mod emergency;
 mod home;
 
 use std::path::Path;
@@ -32,6 +33,7 @@ const JOURNEY: &[(&str, &[Step])] = &[
         &[
             ("RBC handover", home::rbc_handover),
             ("Trackside release", home::trackside_release),
+            ("Emergency call", emergency::call),
         ],
     ),
     (
@@ -77,6 +79,10 @@ struct Timeline(Instant);
 pub fn run(keep: Option<&Path>, options: &Options) -> Result<()> {
     // The applications are threads of this process, which need the right to enter the hosts.
     namespace::isolate()?;
+    let options = &Options {
+        borders: true,
+        ..options.clone()
+    };
     if let Some(directory) = keep {
         return travel(directory, options);
     }

@@ -7,7 +7,7 @@ mod listen;
 mod media;
 mod recent;
 mod server;
-mod sip;
+pub(crate) mod sip;
 mod spec;
 
 use std::sync::Arc;

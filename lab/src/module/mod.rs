@@ -22,8 +22,8 @@ use tokio::time::sleep;
 pub use spec::{Conditions, Cure, ModemSpec, Network, Request, Spec};
 
 use self::modem::Modem;
-use self::port::Pty;
 use crate::link::{Gate, Impairment, Interfaces, Link};
+use crate::pty::Pty;
 use crate::socket;
 
 /// Lets the host read the OK to its reset command: closing a pty discards what is unread.

@@ -8,7 +8,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use obapp_api::{
     Binding, Client, CommunicationCategory, CouplingMode, Event, FinalAnswer, IncomingSession,
-    RegisterRequest, SessionEnd, SessionId, SessionOpened, SessionRequest, SessionStatus,
+    LocationReport, LocationRequest, RegisterRequest, SessionEnd, SessionId, SessionOpened,
+    SessionRequest, SessionStatus, SubscriptionId,
 };
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
@@ -160,6 +161,24 @@ impl Player {
 
     pub fn close(&self, session: SessionId) -> Result<()> {
         self.call(self.binding.close_session(session))
+    }
+
+    pub fn subscribe(&self, request: &LocationRequest) -> Result<SubscriptionId> {
+        self.call(self.binding.subscribe_location(request))
+    }
+
+    /// Waits for a report of `subscription` of which `holds` is true.
+    pub fn await_location(
+        &self,
+        subscription: SubscriptionId,
+        holds: impl Fn(&LocationReport) -> bool,
+    ) -> Result<LocationReport> {
+        self.await_event("a location report", |event| match event {
+            Event::LocationReport(report) if report.subscription_id == subscription => {
+                holds(report).then(|| report.clone())
+            }
+            _ => None,
+        })
     }
 
     pub fn await_answer(&self, session: SessionId) -> Result<FinalAnswer> {

@@ -95,7 +95,8 @@ pub fn look_up(host: &Host, server: IpAddr, name: &str) -> Result<IpAddr> {
     address.with_context(|| format!("{server} knows no address for {name}"))
 }
 
-pub(super) fn udp_to(host: &Host, peer: SocketAddr) -> Result<UdpSocket> {
+/// A socket on `host` that is connected to `peer`.
+pub fn udp_to(host: &Host, peer: SocketAddr) -> Result<UdpSocket> {
     let any: IpAddr = match peer {
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),

@@ -98,7 +98,7 @@ fn subscribers(domain: Domain) -> Vec<(&'static str, UserKind)> {
     train
         .map(|&name| (name, train_kind.clone()))
         .chain(remotes.map(|remote| (remote.name, UserKind::Data)))
-        .chain([("cab-radio", UserKind::Voice)])
+        .chain([(plan::CAB_RADIO, UserKind::Voice)])
         .collect()
 }
 

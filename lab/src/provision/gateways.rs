@@ -30,6 +30,10 @@ pub fn write(directory: &Directory, options: &Options) -> Result<()> {
     for app in plan::APPS {
         train["applications"][app.name] = train_application(app);
     }
+    train["location"]["nmea"] = json!(directory.run(plan::GNSS, "tty"));
+    if options.borders {
+        draw_borders(directory, &mut train)?;
+    }
     save(directory, GATEWAY, &train, &options.gateway_config)?;
 
     for trackside in plan::TRACKSIDES {
@@ -75,6 +79,15 @@ fn replace(path: &Path, config: &Table) -> Result<()> {
     let draft = path.with_extension("new");
     fs::write(&draft, config.to_string())?;
     Ok(fs::rename(draft, path)?)
+}
+
+/// One area in each of the two forms: inline, and as a GeoJSON file.
+fn draw_borders(directory: &Directory, train: &mut Value) -> Result<()> {
+    const FILE: &str = "abroad.geojson";
+    train["domains"][HOME.name]["area"] = json!(HOME.area());
+    train["domains"][plan::ABROAD.name]["area"] = FILE.into();
+    let polygon = json!({ "type": "Polygon", "coordinates": [plan::ABROAD.area()] });
+    Ok(fs::write(directory.path().join(FILE), polygon.to_string())?)
 }
 
 fn common(directory: &Directory, options: &Options, host: &str, lan: Subnet) -> Result<Value> {

@@ -19,7 +19,7 @@ use crate::directory::Directory;
 use crate::options::Options;
 use crate::plan::{self, GATEWAY, Remote};
 use crate::play::Credentials;
-use crate::{domain, module, remote};
+use crate::{domain, gnss, module, remote};
 
 const GROUND_PAGE: &str = "<!doctype html>\n<title>tcms-ground</title>\n<h1>TCMS ground</h1>\n";
 
@@ -27,6 +27,7 @@ const GROUND_PAGE: &str = "<!doctype html>\n<title>tcms-ground</title>\n<h1>TCMS
 pub struct Provision {
     pub domains: Vec<(String, domain::Spec)>,
     pub modules: Vec<(String, module::Spec)>,
+    pub gnss: gnss::Spec,
     pub remotes: Vec<(String, remote::Spec)>,
 }
 
@@ -42,6 +43,7 @@ pub fn write(directory: &Directory, options: &Options) -> Result<Provision> {
     Ok(Provision {
         domains: domains::specs(directory, options)?,
         modules: modules.collect::<Result<_>>()?,
+        gnss: gnss_spec(directory, options),
         remotes: remotes.collect::<Result<_>>()?,
     })
 }
@@ -52,6 +54,19 @@ pub fn write_private(path: &Path, content: &str) -> Result<()> {
     file.open(path)
         .and_then(|mut file| file.write_all(content.as_bytes()))
         .with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn gnss_spec(directory: &Directory, options: &Options) -> gnss::Spec {
+    let country = if options.start_abroad {
+        plan::ABROAD
+    } else {
+        plan::HOME
+    };
+    gnss::Spec {
+        admin_socket: Directory::relative_socket(plan::GNSS),
+        port: directory.run(plan::GNSS, "tty"),
+        start: country.station(),
+    }
 }
 
 fn remote_spec(directory: &Directory, remote: Remote) -> Result<remote::Spec> {

@@ -37,6 +37,7 @@ impl Topology {
 
         let apps = plan::APPS.map(|app| (app.name, app.addresses));
         net.lan(GATEWAY, plan::TRAIN_LAN, apps);
+        net.host(plan::GNSS);
         for radio in options.fitted_radios() {
             net.radio(radio, options);
         }

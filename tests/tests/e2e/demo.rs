@@ -16,6 +16,7 @@ fn the_demo_holds_outside_the_checkout_and_leaves_no_file() -> Result<()> {
     for step in [
         "PKI look-up",
         "RBC handover",
+        "Emergency call",
         "Network transition",
         "Shutdown",
     ] {
