@@ -11,6 +11,7 @@ TEST_PACKAGES := curl util-linux
 TEST_PACKAGES += modemmanager dbus-daemon
 TEST_PACKAGES += python3-jsonschema
 TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-client
+TEST_PACKAGES += python3-websockets sip-tester gpsd
 
 .PHONY: build demo test lint
 .NOTPARALLEL:

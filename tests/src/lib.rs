@@ -12,14 +12,18 @@
 //! # }
 //! ```
 
+mod counters;
 mod lab;
 mod programs;
 mod slot;
 
+pub use counters::Counters;
 pub use frmcs_lab::link::Impairment;
 pub use frmcs_lab::plan::{self, FAMILIES, Family, GATEWAY};
-pub use frmcs_lab::play::{Application, Connection, Numbered, Player, Tally, look_up, ping};
+pub use frmcs_lab::play::{
+    Application, Connection, Numbered, Player, Tally, look_up, ping, udp_to,
+};
 pub use frmcs_lab::wait::{self, PATIENCE};
 pub use lab::{Lab, Setup};
-pub use programs::{frmcs_lab, output_of, programs};
+pub use programs::{Background, frmcs_lab, output_of, player, programs};
 pub use slot::Slot;

@@ -1,10 +1,45 @@
 //! The binaries under test.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, ExitStatus};
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use frmcs_lab::wait;
+
+/// A program that runs beside a test, and is killed when this is dropped.
+pub struct Background(Child);
+
+impl Background {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let child = command.spawn();
+        Ok(Self(
+            child.with_context(|| format!("cannot run {command:?}"))?,
+        ))
+    }
+
+    /// `None` while it runs.
+    pub fn status(&mut self) -> Result<Option<ExitStatus>> {
+        Ok(self.0.try_wait()?)
+    }
+
+    pub fn finish(mut self) -> Result<ExitStatus> {
+        wait::until("a program to end", || self.status())
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        // It may have ended by itself.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The path of a script in `tests/players`, for a program that others wrote.
+pub fn player(file: &str) -> String {
+    format!("{}/players/{file}", env!("CARGO_MANIFEST_DIR"))
+}
 
 /// The folder of `frmcs-lab` and `frmcs-gateway`: `FRMCS_PROGRAMS`, or else Cargo's own after a
 /// build, since Cargo does not build one package's binaries for another's tests.

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::*;
 
 const CONFIGURATION: &str = include_str!("../../../../docs/configuration.md");
+const COUPLING: &str = include_str!("../../../../docs/coupling.md");
 const LOCATION: &str = include_str!("../../../../docs/location.md");
 
 fn examples<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
@@ -16,7 +17,15 @@ fn examples<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a st
 #[test]
 fn every_example_in_the_manual_loads() {
     let mut files = files();
-    for secret in ["etcs-2", "tcms", "camera", "rbc-home", "rbc-abroad", "pki"] {
+    for secret in [
+        "etcs-2",
+        "ato",
+        "tcms",
+        "camera",
+        "rbc-home",
+        "rbc-abroad",
+        "pki",
+    ] {
         files.insert(format!("secrets/{secret}"), "password".into());
     }
     files.insert(
@@ -24,7 +33,7 @@ fn every_example_in_the_manual_loads() {
         examples(LOCATION, "json").collect(),
     );
 
-    let all = [CONFIGURATION, LOCATION].map(|page| examples(page, "toml"));
+    let all = [CONFIGURATION, COUPLING, LOCATION].map(|page| examples(page, "toml"));
     let mut complete = 0;
     for example in all.into_iter().flatten() {
         let base = if example.contains("[api]") {
