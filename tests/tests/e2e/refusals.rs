@@ -53,7 +53,8 @@ fn wrong_password(for_idms: &str, for_sip: &str, reason: &str) -> Result<()> {
 
     let tcms = Application::new(&lab, "tcms")?.bind()?;
     tcms.await_availability(false)?;
-    let error = tcms.open("tcms-ground", Family::V4).unwrap_err();
+    let refusal = tcms.open("tcms-ground", Family::V4).err();
+    let error = refusal.context("TCMS has a session")?;
     assert!(error.to_string().contains("NotRe"), "{error}");
 
     let etcs = Player::ready(&lab, "etcs")?;
