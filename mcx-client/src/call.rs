@@ -36,6 +36,8 @@ pub struct Offer {
     pub priority: u32,
     /// Where this end sends and receives GRE-in-UDP.
     pub media: SocketAddr,
+    /// The MTU of the link that `media` is on, for the far end to keep to.
+    pub link_mtu: Option<u16>,
     /// Lets the far gateway recognise a session that moves to a new call.
     pub mark: Option<SessionMark>,
 }
@@ -48,6 +50,7 @@ impl Offer {
             own_alias: None,
             priority,
             media,
+            link_mtu: None,
             mark: None,
         }
     }
@@ -96,6 +99,8 @@ pub struct SessionMark {
 pub struct Answer {
     /// Where this end sends and receives GRE-in-UDP.
     pub media: SocketAddr,
+    /// The MTU of the link that `media` is on, for the far end to keep to.
+    pub link_mtu: Option<u16>,
     /// What the caller's application talks to. FIS 2.1.3.1.14 wants at least one.
     pub addresses: Addresses,
     /// The active alias that the caller is shown.
@@ -107,6 +112,7 @@ impl Answer {
     pub fn new(media: SocketAddr, addresses: Addresses) -> Self {
         Self {
             media,
+            link_mtu: None,
             addresses,
             own_alias: None,
         }
@@ -128,11 +134,25 @@ pub struct Addresses {
 
 /// The far end of the tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct MediaPeer {
     /// Where it receives.
     pub address: SocketAddr,
     /// The port that it sends from.
     pub source_port: u16,
+    /// The MTU of its link, if it has said.
+    pub link_mtu: Option<u16>,
+}
+
+impl MediaPeer {
+    /// A peer that sends from the port on which it receives, and names no MTU.
+    pub fn new(address: SocketAddr) -> Self {
+        Self {
+            address,
+            source_port: address.port(),
+            link_mtu: None,
+        }
+    }
 }
 
 /// What is known of the other user.

@@ -140,6 +140,7 @@ impl Control {
             let peer = Peer {
                 address: peer.address,
                 source_port: peer.source_port,
+                link_mtu: peer.link_mtu,
             };
             self.act(Action::Plane(PlaneOrder::ConnectLeg(
                 leg.id,

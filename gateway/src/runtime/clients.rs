@@ -55,6 +55,7 @@ impl Clients {
         };
         let result = match order {
             ClientOrder::Call(call, leg, socket, mut offer) => {
+                offer.link_mtu = Some(socket.link_mtu);
                 let placed = open(leg, socket).and_then(|media| {
                     offer.media = media;
                     client.call(call, offer).map_err(|error| error.to_string())
@@ -62,6 +63,7 @@ impl Clients {
                 return placed.err().map(|why| Input::LegFailed(call, why));
             }
             ClientOrder::Accept(call, leg, socket, mut answer) => {
+                answer.link_mtu = Some(socket.link_mtu);
                 let accepted = open(leg, socket).and_then(|media| {
                     answer.media = media;
                     client

@@ -25,7 +25,7 @@ pub struct Leg {
     pub local: SocketAddr,
     pub radio: usize,
     pub priority: u32,
-    pub mtu: TunnelMtu,
+    pub link_mtu: u16,
     pub heard: Arc<AtomicU64>,
     pub connection: Option<Connection>,
     /// The socket's count of overflows when we last looked.
@@ -46,6 +46,15 @@ pub struct Ports {
 }
 
 impl Leg {
+    /// Follows the narrower of the two ends' links.
+    pub fn mtu(&self) -> TunnelMtu {
+        let far = self
+            .connection
+            .and_then(|connection| connection.peer.link_mtu);
+        let link_mtu = far.map_or(self.link_mtu, |far| far.min(self.link_mtu));
+        TunnelMtu::new(Family::of(self.local.ip()), link_mtu)
+    }
+
     pub fn open(wanted: &LegSocket, ports: &mut Ports, heard: Arc<AtomicU64>) -> io::Result<Self> {
         let mut local = SocketAddr::new(wanted.local, 0);
         let socket = Socket::new(Domain::for_address(local), Type::DGRAM.nonblocking(), None)?;
@@ -70,7 +79,7 @@ impl Leg {
             local,
             radio: wanted.radio,
             priority: wanted.priority,
-            mtu: TunnelMtu::new(Family::of(wanted.local), wanted.link_mtu),
+            link_mtu: wanted.link_mtu,
             heard,
             connection: None,
             overflows: 0,

@@ -39,6 +39,8 @@ pub struct Peer {
     pub address: SocketAddr,
     /// The port from which the far end sends.
     pub source_port: u16,
+    /// The MTU of its link, if it has said.
+    pub link_mtu: Option<u16>,
 }
 
 /// The packets of one address family that a session carries.

@@ -114,11 +114,22 @@ fn the_source_port_is_read_in_every_spelling() {
 }
 
 #[test]
+fn the_link_mtu_is_told_and_a_bad_one_is_passed_over() {
+    let media = "10.0.0.3:6000".parse().unwrap();
+    let text = sdp::Local::new(media, Some(1400), sdp::Layout::default())
+        .body()
+        .content;
+    assert_eq!(read_sdp(&text).unwrap().peer.link_mtu, Some(1400));
+    let bad = text.replace(":1400", ":70000");
+    assert_eq!(read_sdp(&bad).unwrap().peer.link_mtu, None);
+}
+
+#[test]
 fn an_answer_declines_the_other_media_of_an_offer_in_their_places() {
     let text = "v=0\nc=IN IP4 10.0.0.1\nm=audio 9 RTP/AVP 8 0\nm=application 5000 UDP mcdata\nc=IN IP4 10.0.0.2\nm=video 9 RTP/AVP 96\n";
     let remote = read_sdp(text).unwrap();
     assert_eq!(remote.peer.address.to_string(), "10.0.0.2:5000");
-    let answer = sdp::Local::new("10.0.0.3:6000".parse().unwrap(), remote.layout)
+    let answer = sdp::Local::new("10.0.0.3:6000".parse().unwrap(), None, remote.layout)
         .body()
         .content;
     let media: Vec<_> = answer

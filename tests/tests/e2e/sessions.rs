@@ -181,10 +181,8 @@ fn tcp_crosses_a_radio_with_a_small_mtu() -> Result<()> {
 }
 
 #[test]
-fn large_datagrams_cross_it_when_the_trackside_knows_that_mtu() -> Result<()> {
-    let lab = Lab::with(&[])
-        .trackside_config("radios.wan.mtu = 1400")
-        .up()?;
+fn large_datagrams_cross_a_radio_with_a_small_mtu() -> Result<()> {
+    let lab = Lab::up()?;
     let etcs = etcs_with_small_radios(&lab)?;
     for family in FAMILIES {
         let session = etcs.open("rbc-a", family)?;

@@ -13,7 +13,7 @@ impl Core {
         let Some(leg) = self.legs.get(&id) else {
             return false;
         };
-        let (Some(connection), mtu) = (leg.connection, leg.mtu) else {
+        let (Some(connection), mtu) = (leg.connection, leg.mtu()) else {
             return false;
         };
         // No error ends a leg: reading it clears it, and whatever waits is read on the next turn.

@@ -17,9 +17,7 @@ use self::outbound::Batch;
 use super::hold::Hold;
 use super::inbox::Inbox;
 use super::leg::{Connection, Leg, Ports};
-use super::packet::Family;
 use super::packet::coalesce::Coalescer;
-use super::packet::gre::TunnelMtu;
 use super::poller::{Poller, Source};
 use super::table::Table;
 use super::tun::{LONGEST_FRAME, Tun};
@@ -184,7 +182,7 @@ impl Engine {
 
     pub fn set_link_mtu(&mut self, radio: usize, link_mtu: u16) {
         for leg in self.core.legs.values_mut().filter(|leg| leg.radio == radio) {
-            leg.mtu = TunnelMtu::new(Family::of(leg.local.ip()), link_mtu);
+            leg.link_mtu = link_mtu;
         }
     }
 

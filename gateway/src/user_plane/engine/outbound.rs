@@ -127,7 +127,7 @@ impl Core {
 
     fn way_out(&self, id: Option<LegId>) -> Option<(LegId, gre::TunnelMtu)> {
         let leg = self.legs.get(&id?)?;
-        leg.connection.and(Some((id?, leg.mtu)))
+        leg.connection.and(Some((id?, leg.mtu())))
     }
 
     fn keep(&mut self, key: SessionKey, frame: &[u8], packets: u64) {

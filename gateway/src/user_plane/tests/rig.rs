@@ -202,6 +202,7 @@ pub fn peer(address: SocketAddr) -> Peer {
     Peer {
         address,
         source_port: address.port(),
+        link_mtu: None,
     }
 }
 

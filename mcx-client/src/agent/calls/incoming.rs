@@ -87,7 +87,7 @@ impl Calls {
         else {
             return;
         };
-        let description = sdp::Local::new(answer.media, remote.layout);
+        let description = sdp::Local::new(answer.media, answer.link_mtu, remote.layout);
         let body = multipart::join([(description.body(), None), (info::acceptance(answer), None)]);
         let mut response = acceptance(cx, &invite, &dialog).with_body(body);
         response.headers.copy(&invite.headers, "Record-Route");

@@ -41,7 +41,7 @@ impl Calls {
         }
         let calling = Calling {
             dialog: cx.server_dialog(),
-            description: sdp::Local::new(offer.media, sdp::Layout::default()),
+            description: sdp::Local::new(offer.media, offer.link_mtu, sdp::Layout::default()),
             timer: SessionTimer::new(cx),
             resolved: None,
             offer,

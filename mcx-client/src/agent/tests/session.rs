@@ -9,10 +9,7 @@ fn moved(call: CallId, port: u16) -> Event {
     let address = format!("[fd00::2]:{port}").parse().unwrap();
     Event::MediaChanged {
         call,
-        peer: MediaPeer {
-            address,
-            source_port: port,
-        },
+        peer: MediaPeer::new(address),
     }
 }
 
