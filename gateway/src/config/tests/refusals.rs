@@ -190,7 +190,7 @@ fn references_must_resolve_and_identities_be_unique() {
             "category = \"voice\"\nstatic-id = \"etcs-1\"",
             "on line 76",
         ),
-        ("etcs-2@", "etcs-1@", "already used on line 95"),
+        ("etcs-2@", "etcs-1@", "already used on line 96"),
         ("\"wwan1\"", "\"lan0\"", "already used on line 15"),
         ("\"abroad.example\"", "\"home.example\"", "already used"),
         (
