@@ -1,28 +1,30 @@
-//! The JSON inside `application-data`: the addresses of FIS 2.1.3.1.14 to .17, and the session mark.
+//! The JSON inside `application-data`: the addresses of FIS 2.1.3.1.14 to .17, and our extensions.
 
 use std::str::FromStr;
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::MAX_NESTING;
 use crate::{Addresses, SessionMark};
 
 const MAX_MARK_TEXT: usize = 128;
+/// A link that takes this much needs no mention.
+const USUAL_MTU: u16 = 1500;
 
 /// FIS 2.1.3.1.17 wants every key, so an absent address is an empty string.
-pub fn write_addresses(addresses: &Addresses) -> String {
+pub fn write_answer(addresses: &Addresses, link_mtu: Option<u16>) -> String {
     fn text(address: Option<impl ToString>) -> String {
         address
             .map(|address| address.to_string())
             .unwrap_or_default()
     }
-    json!({ "FRMCS": { "IPconResponseIPaddr": {
+    let list = json!({
         "DataHostV4": text(addresses.data_host_v4),
         "DataHostV6": text(addresses.data_host_v6),
         "DNSserverV4": text(addresses.dns_v4),
         "DNSserverV6": text(addresses.dns_v6),
-    }}})
-    .to_string()
+    });
+    write(Some(("IPconResponseIPaddr", list)), link_mtu).unwrap_or_default()
 }
 
 pub fn read_addresses(text: &str) -> Addresses {
@@ -41,10 +43,19 @@ pub fn read_addresses(text: &str) -> Addresses {
     }
 }
 
-pub fn write_mark(mark: &SessionMark) -> String {
-    let SessionMark { id, leg, instance } = mark;
-    json!({ "FRMCS": { "GatewaySession": { "id": id, "leg": leg, "instance": instance } } })
-        .to_string()
+/// `None` if there is nothing to say.
+pub fn write_offer(mark: Option<&SessionMark>, link_mtu: Option<u16>) -> Option<String> {
+    let mark = mark.map(
+        |SessionMark { id, leg, instance }| json!({ "id": id, "leg": leg, "instance": instance }),
+    );
+    write(mark.map(|mark| ("GatewaySession", mark)), link_mtu)
+}
+
+pub fn read_link_mtu(text: &str) -> Option<u16> {
+    member(&section(text, "GatewayLink")?, "mtu")?
+        .as_u64()?
+        .try_into()
+        .ok()
 }
 
 pub fn read_mark(text: &str) -> Option<SessionMark> {
@@ -59,6 +70,16 @@ pub fn read_mark(text: &str) -> Option<SessionMark> {
         leg: member(&mark, "leg")?.as_u64()?.try_into().ok()?,
         instance: text("instance")?.into(),
     })
+}
+
+/// The MTU goes here and not into the SDP, which a server may write anew.
+fn write(section: Option<(&str, Value)>, link_mtu: Option<u16>) -> Option<String> {
+    let narrow = link_mtu.filter(|mtu| *mtu < USUAL_MTU);
+    let link = narrow.map(|mtu| ("GatewayLink", json!({ "mtu": mtu })));
+    let sections: Map<_, _> = (section.into_iter().chain(link))
+        .map(|(name, value)| (name.to_owned(), value))
+        .collect();
+    (!sections.is_empty()).then(|| json!({ "FRMCS": sections }).to_string())
 }
 
 fn section(text: &str, name: &str) -> Option<Value> {

@@ -25,6 +25,10 @@ pub struct Info {
 }
 
 impl Info {
+    pub fn link_mtu(&self) -> Option<u16> {
+        super::application_data::read_link_mtu(self.application_data.as_deref()?)
+    }
+
     /// Empty if the message has no such body.
     pub fn read(message: &Message) -> Result<Self, BadBody> {
         let Some(bytes) = multipart::find(message, MEDIA_TYPE) else {
@@ -107,7 +111,7 @@ pub fn invitation(offer: &Offer, resolved: bool, client: ClientId) -> Body {
         plain("user-requested-priority", Some(offer.priority)),
         plain(
             "application-data",
-            offer.mark.as_ref().map(super::application_data::write_mark),
+            super::application_data::write_offer(offer.mark.as_ref(), offer.link_mtu),
         ),
     ];
     document(&parameters, &extensions.concat())
@@ -115,7 +119,7 @@ pub fn invitation(offer: &Offer, resolved: bool, client: ClientId) -> Body {
 
 /// For the 200 that accepts an INVITE (20.2.2).
 pub fn acceptance(answer: &crate::Answer) -> Body {
-    let addresses = super::application_data::write_addresses(&answer.addresses);
+    let addresses = super::application_data::write_answer(&answer.addresses, answer.link_mtu);
     let alias = uri("functional-alias-URI", answer.own_alias.as_ref());
     document("", &(alias + &plain("application-data", Some(addresses))))
 }

@@ -7,8 +7,6 @@ use crate::MediaPeer;
 use crate::sip::{Body, Message, header, multipart};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
-/// Our extension: a mobile network may drop what is too large for a radio, and tell nobody.
-const LINK_MTU: &str = "a=frmcs-link-mtu:";
 
 /// The far end's description.
 #[derive(Debug, PartialEq, Eq)]
@@ -27,17 +25,15 @@ pub struct Layout {
 /// This end's description, whose version rises only when it changes.
 pub struct Local {
     media: SocketAddr,
-    link_mtu: Option<u16>,
     layout: Layout,
     id: u32,
     version: u32,
 }
 
 impl Local {
-    pub fn new(media: SocketAddr, link_mtu: Option<u16>, layout: Layout) -> Self {
+    pub fn new(media: SocketAddr, layout: Layout) -> Self {
         Self {
             media,
-            link_mtu,
             layout,
             id: rand::random(),
             version: 1,
@@ -59,7 +55,6 @@ impl Local {
     pub fn body(&self) -> Body {
         let Self {
             media,
-            link_mtu,
             layout:
                 Layout {
                     declined_before,
@@ -70,11 +65,10 @@ impl Local {
         } = self;
         let family = if media.is_ipv6() { "IP6" } else { "IP4" };
         let (address, port) = (media.ip(), media.port());
-        let link_mtu = link_mtu.map_or_else(String::new, |mtu| format!("{LINK_MTU}{mtu}\r\n"));
         let content = format!(
             "v=0\r\no=- {id} {version} IN {family} {address}\r\ns=-\r\nc=IN {family} {address}\r\n\
              t=0 0\r\n{declined_before}m=application {port} udp MCDATA\r\n\
-             a=fmtp:MCDATA mcdata-ipconn-s-port={port}\r\n{link_mtu}{declined_after}"
+             a=fmtp:MCDATA mcdata-ipconn-s-port={port}\r\n{declined_after}"
         );
         Body {
             content_type: MEDIA_TYPE.into(),
@@ -144,8 +138,7 @@ fn read_peer(session: &str, section: &str, port: u16) -> Result<MediaPeer, BadBo
     Ok(MediaPeer {
         address: SocketAddr::new(address, port),
         source_port: source_port.unwrap_or(port),
-        link_mtu: (section.lines())
-            .find_map(|line| line.strip_prefix(LINK_MTU)?.trim().parse().ok()),
+        link_mtu: None,
     })
 }
 

@@ -87,7 +87,7 @@ fn addresses_are_written_with_every_key_and_read_in_every_spelling() {
         ..Addresses::default()
     };
     let written: serde_json::Value =
-        serde_json::from_str(&application_data::write_addresses(&addresses)).unwrap();
+        serde_json::from_str(&application_data::write_answer(&addresses, Some(1500))).unwrap();
     let list = serde_json::json!({ "DataHostV4": "10.1.0.10", "DataHostV6": "", "DNSserverV4": "", "DNSserverV6": "fd00:99::53" });
     assert_eq!(
         written,
@@ -114,14 +114,14 @@ fn the_source_port_is_read_in_every_spelling() {
 }
 
 #[test]
-fn the_link_mtu_is_told_and_a_bad_one_is_passed_over() {
-    let media = "10.0.0.3:6000".parse().unwrap();
-    let text = sdp::Local::new(media, Some(1400), sdp::Layout::default())
-        .body()
-        .content;
-    assert_eq!(read_sdp(&text).unwrap().peer.link_mtu, Some(1400));
-    let bad = text.replace(":1400", ":70000");
-    assert_eq!(read_sdp(&bad).unwrap().peer.link_mtu, None);
+fn a_narrow_link_is_mentioned_and_a_bad_mtu_is_passed_over() {
+    assert_eq!(application_data::write_offer(None, Some(1500)), None);
+    let offer = application_data::write_offer(None, Some(1400)).unwrap();
+    assert_eq!(offer, r#"{"FRMCS":{"GatewayLink":{"mtu":1400}}}"#);
+    let answer = application_data::write_answer(&Addresses::default(), Some(1400));
+    assert_eq!(application_data::read_link_mtu(&answer), Some(1400));
+    let bad = answer.replace("1400", "70000");
+    assert_eq!(application_data::read_link_mtu(&bad), None);
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn an_answer_declines_the_other_media_of_an_offer_in_their_places() {
     let text = "v=0\nc=IN IP4 10.0.0.1\nm=audio 9 RTP/AVP 8 0\nm=application 5000 UDP mcdata\nc=IN IP4 10.0.0.2\nm=video 9 RTP/AVP 96\n";
     let remote = read_sdp(text).unwrap();
     assert_eq!(remote.peer.address.to_string(), "10.0.0.2:5000");
-    let answer = sdp::Local::new("10.0.0.3:6000".parse().unwrap(), None, remote.layout)
+    let answer = sdp::Local::new("10.0.0.3:6000".parse().unwrap(), remote.layout)
         .body()
         .content;
     let media: Vec<_> = answer

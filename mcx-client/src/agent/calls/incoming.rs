@@ -87,7 +87,7 @@ impl Calls {
         else {
             return;
         };
-        let description = sdp::Local::new(answer.media, answer.link_mtu, remote.layout);
+        let description = sdp::Local::new(answer.media, remote.layout);
         let body = multipart::join([(description.body(), None), (info::acceptance(answer), None)]);
         let mut response = acceptance(cx, &invite, &dialog).with_body(body);
         response.headers.copy(&invite.headers, "Record-Route");
@@ -129,11 +129,9 @@ impl Calls {
         SessionTimer::check(cx, invite)?;
         let info = Info::read(invite).map_err(|error| refuse(400, &error.to_string()))?;
         let remote = sdp::Remote::read(invite).map_err(|error| refuse(488, &error.to_string()))?;
-        Ok((
-            dialog,
-            remote.ok_or_else(|| refuse(488, "there is no SDP offer"))?,
-            info,
-        ))
+        let mut remote = remote.ok_or_else(|| refuse(488, "there is no SDP offer"))?;
+        remote.peer.link_mtu = info.link_mtu();
+        Ok((dialog, remote, info))
     }
 
     fn stop_ringing(&mut self, cx: &mut Context, call: CallId) -> Option<Ringing> {

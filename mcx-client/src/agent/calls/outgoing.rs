@@ -41,7 +41,7 @@ impl Calls {
         }
         let calling = Calling {
             dialog: cx.server_dialog(),
-            description: sdp::Local::new(offer.media, offer.link_mtu, sdp::Layout::default()),
+            description: sdp::Local::new(offer.media, sdp::Layout::default()),
             timer: SessionTimer::new(cx),
             resolved: None,
             offer,
@@ -220,10 +220,9 @@ impl Calling {
                 peer.address
             ));
         }
-        Ok((
-            peer,
-            Info::read(response).map_err(|error| error.to_string())?,
-        ))
+        let info = Info::read(response).map_err(|error| error.to_string())?;
+        let link_mtu = info.link_mtu();
+        Ok((MediaPeer { link_mtu, ..peer }, info))
     }
 }
 

@@ -230,7 +230,8 @@ impl Session {
         }
     }
 
-    fn move_to(&mut self, cx: &mut Context, call: CallId, peer: MediaPeer) {
+    fn move_to(&mut self, cx: &mut Context, call: CallId, mut peer: MediaPeer) {
+        peer.link_mtu = self.peer.link_mtu;
         if std::mem::replace(&mut self.peer, peer) != peer {
             cx.emit(Event::MediaChanged { call, peer });
         }
