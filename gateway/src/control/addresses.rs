@@ -103,6 +103,11 @@ impl AddressBook {
         }
     }
 
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.pooled.len() + self.direct.len() + self.networks.len() + self.claims.len() == 0
+    }
+
     fn note(&mut self, key: SessionKey, claim: Claim) {
         self.claims.entry(key).or_default().push(claim);
     }

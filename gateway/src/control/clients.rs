@@ -17,6 +17,8 @@ use crate::config::DomainName;
 
 /// For how long a change of radio is kept from the application.
 const SETTLING: Duration = Duration::from_secs(3);
+/// Keeps a client that dies at once from being started in a loop.
+const RESTART: Duration = Duration::from_millis(500);
 
 pub(super) struct Client {
     pub seat: SeatKey,
@@ -253,6 +255,10 @@ impl Control {
     }
 
     fn on_client_status(&mut self, key: ClientKey, status: Status) {
+        if matches!(status, Status::Ready { .. }) && self.timers.runs(Timer::Farewell(key)) {
+            self.timers.stop(Timer::Farewell(key));
+            self.order(key, ClientOrder::Stop);
+        }
         let Some(client) = self.clients.get_mut(&key).filter(|client| !client.stopping) else {
             return;
         };
@@ -285,6 +291,11 @@ impl Control {
             seat.clients.retain(|other| *other != key);
         }
         self.timers.stop(Timer::Settling(key));
+        self.timers.stop(Timer::Farewell(key));
+        if !client.stopping {
+            warn!(user = %client.mc_id, domain = %client.domain, "client stopped unasked");
+            self.start_timer(Timer::Restart(client.seat), RESTART);
+        }
         self.fail_requests_of(key);
         // It has legs only if it stopped unasked.
         let legs = self.legs.iter().filter(|(_, leg)| leg.client == key);

@@ -176,16 +176,13 @@ impl Control {
         let generation = invitation
             .mark
             .as_ref()
-            .map_or(session.generation, |mark| mark.leg);
+            .map_or(session.peer_generation, |mark| mark.leg);
         let rival = session
             .next
             .and_then(|call| Some((call, self.legs.get(&call)?.outgoing)));
         // When both ends call at once, the one that opened the session wins.
-        let stale = match rival {
-            Some((_, true)) => session.is_outgoing(),
-            _ => generation < session.generation,
-        };
-        if stale {
+        let outranked = session.is_outgoing() && matches!(rival, Some((_, true)));
+        if outranked || generation < session.peer_generation {
             return Err((Rejection::Busy, "a newer call moves this session".into()));
         }
         let phase = session.phase;
@@ -203,7 +200,7 @@ impl Control {
             .get(&invitation.client)
             .map(|client| client.domain.clone());
         if let Some(session) = self.sessions.get_mut(key) {
-            session.generation = session.generation.max(generation);
+            session.peer_generation = generation;
             let alias = invitation
                 .caller
                 .alias

@@ -16,6 +16,7 @@ mod io;
 mod legs;
 mod links;
 mod login;
+mod moves;
 mod outgoing;
 mod pending;
 mod radios;
@@ -25,6 +26,8 @@ mod seats;
 mod sessions;
 mod status;
 mod steering;
+#[cfg(test)]
+mod tests;
 mod tight;
 mod timer;
 mod transition;
@@ -246,8 +249,11 @@ impl Control {
             Timer::TransitionRetry => self.retry_transition(),
             Timer::TransitionAttempt => self.give_way_to_serving_domain(),
             Timer::Location => self.report_locations(),
+            Timer::Farewell(client) => self.order(client, ClientOrder::Stop),
             // These matter only while they run.
-            Timer::Settling(_)
+            Timer::Settling(_) => self.doubt(Review::Sessions),
+            Timer::Restart(_)
+            | Timer::Outage(_)
             | Timer::Probation(_)
             | Timer::Vacate(_)
             | Timer::Overlap

@@ -31,7 +31,7 @@ use crate::{
 };
 
 /// How often a new session's call is repeated after the network has failed it.
-const RETRIES: u32 = 2;
+pub(super) const RETRIES: u32 = 2;
 /// SIP's refusal of the offered media.
 const NOT_ACCEPTABLE_HERE: u16 = 488;
 /// How a gateway says that it no longer has the session that a call would move.
@@ -118,10 +118,12 @@ impl Control {
         // The peer's own ID saves the round trip that resolves an alias, and finds the same holder.
         let known = session.peer.mcdata_id.clone().map(Target::User);
         let named = remote.as_ref().map(|remote| remote.target.clone());
-        let target = match session.peer_domain.as_ref() == Some(&client.domain) {
-            true => known.or(named),
-            false => named.or(known),
-        };
+        // In another domain the alias comes first (FIS 4.1.6.3.8), but may be unknown there or another's.
+        let to_known_peer = known.is_some()
+            && (named.is_none()
+                || session.peer_domain.as_ref() == Some(&client.domain)
+                || session.failures % 2 == 1);
+        let target = if to_known_peer { known } else { named };
         let active = self.active_aliases(client_key);
         let shown_before = session.own_alias.as_ref().map(|alias| alias.user());
         let own_alias = (active
@@ -138,6 +140,9 @@ impl Control {
         else {
             return;
         };
+        if let Some(leg) = self.legs.get_mut(&call) {
+            leg.to_known_peer = to_known_peer;
+        }
         let is_move = session.phase == Phase::Open;
         session.generation = session.generation.saturating_add(is_move.into());
         let mut offer = Offer::new(
@@ -193,12 +198,9 @@ impl Control {
         let (Some((key, session)), Some(leg)) = (self.awaiting(call), self.legs.get(&call)) else {
             return;
         };
-        let (phase, failures, carried) =
-            (session.phase, session.failures, self.is_carried(session));
-        let same_client = session
-            .active
-            .and_then(|call| self.legs.get(&call))
-            .is_some_and(|old| old.client == leg.client);
+        let (phase, failures) = (session.phase, session.failures);
+        // Another gateway may answer for an alias; only the peer's own word ends the session.
+        let from_peer = leg.to_known_peer || session.peer.mcdata_id.is_none();
         let (client, was_ipv4) = (leg.client, leg.socket.local.is_ipv4());
         let overtaken = self.is_doomed(call);
         self.drop_leg(call, None);
@@ -209,8 +211,7 @@ impl Control {
         let passing = failure.kind == FailureKind::Network || wrong_family;
         let is_final = match phase {
             Phase::Opening => !(passing && (overtaken || failures < RETRIES)),
-            // Another gateway may answer for the alias in another domain; that ends no working leg.
-            _ => failure.status == Some(DECLINE) && (same_client || !carried),
+            _ => failure.status == Some(DECLINE) && from_peer,
         };
         if is_final {
             let cause = match failure.kind {

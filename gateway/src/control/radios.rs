@@ -1,5 +1,7 @@
 //! What is known of each radio, and which one is best for whom.
 
+use std::time::Duration;
+
 use tracing::{info, warn};
 
 use super::{Action, Control, PlaneOrder, Profile, Review, timer::Timer};
@@ -7,6 +9,9 @@ use crate::{
     config::{self, DomainName, Plmn, PlmnChoice, RadioName},
     radio::{RadioStatus, Watch},
 };
+
+/// For how long a radio without a link keeps another from taking its place in its network.
+const OUTAGE: Duration = Duration::from_secs(8);
 
 pub(super) struct Radio {
     pub index: usize,
@@ -62,7 +67,12 @@ impl Radio {
         self.leaving_for.or(self.asked)
     }
 
-    fn is_leaving(&self) -> bool {
+    /// Whether it works, or is on its way to a network.
+    pub fn is_alive(&self) -> bool {
+        self.works() || self.is_selecting()
+    }
+
+    pub fn is_leaving(&self) -> bool {
         self.leaving_for.is_some() || (self.is_selecting() && self.status.plmn != self.asked)
     }
 }
@@ -77,7 +87,7 @@ impl Control {
         let Some(radio) = self.radios.get_mut(name) else {
             return;
         };
-        let worked = radio.works();
+        let (worked, was_alive) = (radio.works(), radio.is_alive());
         let old = std::mem::replace(&mut radio.status, status);
         let new = &radio.status;
         let matters = |s: &RadioStatus| (s.link.clone(), s.plmn, s.asked, s.selecting, s.silent);
@@ -88,6 +98,12 @@ impl Control {
             let (radio, mtu) = (radio.index, new.mtu);
             self.actions
                 .push_back(Action::Plane(PlaneOrder::SetLinkMtu { radio, mtu }));
+        }
+        if radio.works() {
+            self.timers.stop(Timer::Outage(name.clone()));
+        } else if was_alive && !radio.is_alive() {
+            let until = self.now.instant + OUTAGE;
+            self.timers.set(Timer::Outage(name.clone()), until);
         }
         if worked && !radio.works() {
             warn!(radio = %name, why = radio.status.problem.as_deref(), "radio lost");

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use mcx_client::{ClientId, McId};
@@ -10,8 +11,12 @@ use tracing::info;
 
 use super::{
     Action, ClientKey, ClientOrder, Control, Profile, Review, aliases::Wishes, clients::Client,
+    timer::Timer,
 };
 use crate::config::{AppType, DomainName, Role, User};
+
+/// How long a retiring client may take to register through another network, in order to log off.
+const FAREWELL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SeatKey(u64);
@@ -126,7 +131,7 @@ impl Control {
                     seat.domain
                 )
             }
-            None => "its client is logging off".into(),
+            None => "its client is being replaced".into(),
         }
     }
 
@@ -148,8 +153,13 @@ impl Control {
     pub(super) fn staff_seats(&mut self) {
         for key in self.seats.keys().copied().collect::<Vec<_>>() {
             let needed = self.needed_domains(key);
-            let idle = (self.clients_of(key))
-                .filter(|(_, client)| client.legs == 0 && !needed.contains(&client.domain));
+            let owes_an_answer = |client| {
+                let request = self.waiting(|pending| pending.awaits.client() == Some(client));
+                request.is_some() && !needed.is_empty()
+            };
+            let idle = self.clients_of(key).filter(|(key, client)| {
+                client.legs == 0 && !needed.contains(&client.domain) && !owes_an_answer(*key)
+            });
             for client in idle.map(|(key, _)| key).collect::<Vec<_>>() {
                 self.retire(client);
             }
@@ -172,11 +182,15 @@ impl Control {
         // Its own network may be out of reach, but the log-off can go by any.
         if client.path.is_none()
             && client.mcdata_id.is_some()
+            && !self.stopping
             && let Some(path) = self.any_path(client)
         {
+            // Told to stop before it has registered there, it would leave its aliases held.
             self.order(key, ClientOrder::SetPath(Some(path)));
+            self.start_timer(Timer::Farewell(key), FAREWELL);
+        } else {
+            self.order(key, ClientOrder::Stop);
         }
-        self.order(key, ClientOrder::Stop);
         if let Some(client) = self.clients.get_mut(&key) {
             client.stopping = true;
         }
@@ -203,7 +217,7 @@ impl Control {
     }
 
     fn staff(&mut self, key: SeatKey, domain: &DomainName) {
-        if self.client_in(key, domain).is_some() {
+        if self.client_in(key, domain).is_some() || self.timers.runs(Timer::Restart(key)) {
             return;
         }
         let Some(user) = self.choose_user(key, domain).cloned() else {

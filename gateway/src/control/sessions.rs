@@ -46,8 +46,10 @@ pub(super) struct Session {
     pub peer_instance: Option<String>,
     /// Names the session to the far gateway.
     pub mark: String,
-    /// The number of the newest leg.
+    /// The number of this end's newest call.
     pub generation: u32,
+    /// That of the far end's. Each counts for itself, since neither sees the other's failed calls.
+    pub peer_generation: u32,
     /// The leg that packets take.
     pub active: Option<CallId>,
     /// The leg that is being set up.
@@ -81,6 +83,8 @@ pub(super) struct Sessions {
     /// Incoming sessions by [`caller_name`] and [`Session::peer_instance`].
     by_caller: BTreeMap<(SeatKey, String), Runs>,
     callers: BTreeMap<SessionKey, String>,
+    /// The last is the first to be pre-empted.
+    by_priority: BTreeSet<(u32, SessionKey)>,
 }
 
 type Runs = BTreeMap<Option<String>, BTreeSet<SessionKey>>;
@@ -117,6 +121,7 @@ impl Session {
             peer_instance: None,
             mark: uuid::Uuid::new_v4().to_string(),
             generation: 1,
+            peer_generation: 0,
             active: None,
             next: None,
             draining: Vec::new(),
@@ -167,8 +172,15 @@ impl Sessions {
             .collect()
     }
 
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        let indexed = self.by_id.len() + self.by_mark.len() + self.by_caller.len();
+        self.by_key.len() + indexed + self.callers.len() + self.by_priority.len() == 0
+    }
+
     fn insert(&mut self, key: SessionKey, session: Session) {
         self.by_id.insert(session.id, key);
+        self.by_priority.insert((session.qos.priority, key));
         self.by_mark
             .insert((session.seat, session.mark.clone()), key);
         if let Some(name) = caller_name(&session.peer) {
@@ -187,6 +199,7 @@ impl Sessions {
     fn remove(&mut self, key: SessionKey) -> Option<Session> {
         let session = self.by_key.remove(&key)?;
         self.by_id.remove(&session.id);
+        self.by_priority.remove(&(session.qos.priority, key));
         self.by_mark.remove(&(session.seat, session.mark.clone()));
         if let Some(name) = self.callers.remove(&key).map(|name| (session.seat, name))
             && let Some(runs) = self.by_caller.get_mut(&name)
@@ -263,9 +276,8 @@ impl Control {
         }
         let limit = limits.total_sessions;
         let full = format!("the gateway has {limit} sessions, which is limits.total-sessions");
-        let (lowest, _) = (self.sessions.iter())
-            .filter(|(_, session)| session.qos.priority > priority)
-            .max_by_key(|(_, session)| session.qos.priority)
+        let &(_, lowest) = (self.sessions.by_priority.last())
+            .filter(|(lowest, _)| *lowest > priority)
             .ok_or_else(|| full.clone())?;
         let detail = format!("pre-empted by a session of higher priority: {full}");
         self.close(lowest, SessionCause::LocalReleased, &detail);

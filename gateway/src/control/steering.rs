@@ -1,10 +1,15 @@
 //! Which network each radio selects: with two radios make before break, with one break late.
 
-use std::time::Duration;
+use std::{cmp::Reverse, time::Duration};
 
 use tracing::info;
 
-use super::{Action, Control, Profile, Review, clients::Preparation, radios::Radio, timer::Timer};
+use super::{
+    Action, Control, Profile, Review,
+    clients::{Client, Preparation},
+    radios::Radio,
+    timer::Timer,
+};
 use crate::config::{Coupling, DomainName, Plmn, RadioName};
 
 /// How long sessions may take to leave a radio that is to change network.
@@ -57,6 +62,21 @@ impl Control {
         self.config.domains.get(domain)?.plmn
     }
 
+    /// Whether the radio reaches the serving domain and stays, or is on its way there.
+    pub(super) fn holds_serving_domain(&self, radio: &Radio) -> bool {
+        let serving = &self.transition.serving;
+        match radio.is_leaving() {
+            true => radio.is_alive() && radio.destination() == self.plmn_of(serving),
+            false => radio.works() && self.reaches(radio, serving),
+        }
+    }
+
+    /// Whether the client's radio is about to change network, and it has no other.
+    pub(super) fn is_losing_its_radio(&self, client: &Client) -> bool {
+        let radio = (client.bearer.as_ref()).and_then(|bearer| self.radios.get(&bearer.radio));
+        radio.is_some_and(Radio::is_leaving)
+    }
+
     fn needs_two_networks(&self, goal: &DomainName) -> bool {
         if self.transition.target().is_some() {
             return goal != &self.transition.serving;
@@ -79,29 +99,36 @@ impl Control {
 
     /// Sees that one of the application's radios is in, or on its way to, the domain `goal`.
     fn send_a_scout(&mut self, profile: &Profile, goal: &DomainName, plmn: Plmn) {
-        let provides = |radio: &Radio| match radio.steerable {
-            true => radio.destination() == Some(plmn),
+        let provides = |(name, radio): (&RadioName, &Radio)| match radio.steerable {
+            true => {
+                let awaited = radio.is_alive() || self.timers.runs(Timer::Outage(name.clone()));
+                radio.destination() == Some(plmn) && awaited
+            }
             false => self.reaches(radio, goal),
         };
-        if self.radios_of(profile).any(|(_, radio)| provides(radio)) {
+        if self.radios_of(profile).any(provides) {
             return;
         }
         let spare = (self.radios_of(profile).enumerate())
             .filter(|(_, (_, radio))| radio.steerable)
             .max_by_key(|&(rank, (name, radio))| {
-                let free = (!self.anchors_calls(name), !self.serves_travellers(name));
-                (radio.works(), free, rank)
+                let busy = (
+                    self.holds_serving_domain(radio),
+                    self.anchors_calls(name),
+                    self.serves_travellers(name),
+                );
+                (radio.is_alive(), Reverse(busy), rank)
             });
-        let Some((_, (name, radio))) = spare else {
+        let Some((_, (name, radio))) = spare.filter(|(_, (_, it))| it.destination() != Some(plmn))
+        else {
             return;
         };
         let name = name.clone();
-        let is_the_last = radio.works()
-            && !self.radios_of(profile).any(|(other, radio)| {
-                *other != name && radio.works() && radio.destination() != Some(plmn)
-            });
+        let is_the_last = *goal != self.transition.serving
+            && !(self.radios_of(profile))
+                .any(|(other, radio)| *other != name && self.holds_serving_domain(radio));
         if is_the_last {
-            if !self.is_prepared_for(goal) {
+            if radio.works() && !self.is_prepared_for(goal) {
                 return;
             }
             self.transition.break_with_serving_domain();
@@ -140,6 +167,7 @@ impl Control {
         } else {
             radio.leaving_for = Some(plmn);
             self.start_timer(Timer::Vacate(name.clone()), VACATING);
+            self.doubt(Review::Sessions);
         }
     }
 
@@ -153,10 +181,17 @@ impl Control {
         })
     }
 
-    /// Whether the radio still carries a leg whose client has moved to another.
+    /// Whether the radio still carries a leg whose session can go on by another.
     fn has_stragglers(&self, name: &RadioName) -> bool {
+        let is_elsewhere = |client: Option<&Client>| {
+            let bearer = client.and_then(|client| client.bearer.as_ref());
+            bearer.is_some_and(|bearer| bearer.radio != *name)
+        };
         (self.legs.values().filter(|leg| leg.bearer.radio == *name))
-            .filter_map(|leg| self.clients.get(&leg.client)?.bearer.as_ref())
-            .any(|bearer| bearer.radio != *name)
+            .filter_map(|leg| self.clients.get(&leg.client))
+            .any(|client| {
+                let serving = || self.clients.get(&self.serving_client(client.seat)?);
+                is_elsewhere(Some(client)) || is_elsewhere(serving())
+            })
     }
 }

@@ -8,7 +8,7 @@ use std::{
 use mcx_client::CallId;
 use obapp_api::DynamicId;
 
-use super::{ClientKey, Ticket};
+use super::{ClientKey, Ticket, seats::SeatKey};
 use crate::{config::RadioName, user_plane::SessionKey};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +33,12 @@ pub(super) enum Timer {
     Request(Ticket),
     /// A client that changes radio still counts as available.
     Settling(ClientKey),
+    /// A retiring client is told to stop by now, even if it has not registered to log off.
+    Farewell(ClientKey),
+    /// The pause before a client that has stopped unasked is replaced.
+    Restart(SeatKey),
+    /// A radio that has no link is still counted on.
+    Outage(RadioName),
     /// A radio that is back is used only for lack of another.
     Probation(RadioName),
     /// Sessions may leave a radio before it changes network.

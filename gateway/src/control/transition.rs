@@ -45,6 +45,14 @@ enum Phase {
     Committed,
     /// That came to nothing, and the radio is back until the next try.
     Resting,
+    /// The same, since no radio found the target. One that comes upon it ends the wait.
+    Looking,
+}
+
+impl Phase {
+    fn is_pause(self) -> bool {
+        matches!(self, Self::Resting | Self::Looking)
+    }
 }
 
 impl Transition {
@@ -64,7 +72,7 @@ impl Transition {
     /// Where clients and radios should be heading now.
     pub fn goal(&self) -> &DomainName {
         match &self.crossing {
-            Some(crossing) if crossing.phase != Phase::Resting => &crossing.target,
+            Some(crossing) if !crossing.phase.is_pause() => &crossing.target,
             _ => &self.serving,
         }
     }
@@ -144,6 +152,7 @@ impl Control {
         if let Some(found) = self.stranded_in().cloned() {
             self.trigger_unasked(&found, "no radio finds any other domain");
         }
+        self.resume_when_found();
         let goal = self.transition.goal().clone();
         if goal != self.transition.serving && self.has_reached(&goal) {
             info!(domain = %goal, "transition complete");
@@ -179,7 +188,7 @@ impl Control {
         };
         crossing.retries = crossing.retries.saturating_add(1);
         let (target, phase) = (crossing.target.clone(), crossing.phase);
-        if phase == Phase::Resting {
+        if phase.is_pause() {
             crossing.phase = Phase::Trying;
         }
         self.schedule_retry();
@@ -209,12 +218,33 @@ impl Control {
     /// Brings the only radio back from a target that does not serve.
     pub(super) fn give_way_to_serving_domain(&mut self) {
         self.timers.stop(Timer::TransitionAttempt);
+        let found = self.has_found_target();
         if let Some(crossing) = &mut self.transition.crossing {
             warn!(target = %crossing.target, "the target does not serve; back to the serving domain for now");
-            crossing.phase = Phase::Resting;
+            crossing.phase = if found {
+                Phase::Resting
+            } else {
+                Phase::Looking
+            };
             self.schedule_retry();
             self.doubt(Review::Sessions);
         }
+    }
+
+    fn resume_when_found(&mut self) {
+        if self.has_found_target()
+            && let Some(crossing) = &mut self.transition.crossing
+            && crossing.phase == Phase::Looking
+        {
+            crossing.phase = Phase::Trying;
+            self.doubt(Review::Sessions);
+        }
+    }
+
+    fn has_found_target(&self) -> bool {
+        let target = self.transition.target();
+        let is_there = |radio: &Radio| radio.works() && self.domain_of(radio) == target;
+        target.is_some() && self.radios.values().any(is_there)
     }
 
     fn schedule_retry(&mut self) {
@@ -252,7 +282,11 @@ impl Control {
                 .is_some_and(|modem| !matches!(modem.plmn, crate::config::PlmnChoice::Stay(_)))
         });
         let mut free = free.filter_map(|radio| self.radios.get(&radio.name));
-        free.find_map(|radio| self.domain_of(radio))
+        // Nor does one that is where it was sent.
+        free.find_map(|radio| {
+            self.domain_of(radio)
+                .filter(|_| radio.status.plmn != radio.asked)
+        })
     }
 
     fn has_reached(&self, goal: &DomainName) -> bool {
@@ -266,7 +300,7 @@ impl Control {
 
     fn is_ready_in(&self, seat: SeatKey, domain: &DomainName) -> bool {
         self.client_in(seat, domain)
-            .is_some_and(|(_, client)| client.is_ready())
+            .is_some_and(|(key, client)| client.is_ready() && self.is_available(key))
     }
 
     /// A seat keeps its old domain for as long as that works and the new one does not.
@@ -286,16 +320,15 @@ impl Control {
         }
     }
 
+    /// Gives up on the target for now, if that has the last radio and does not serve.
     fn judge_attempt(&mut self, goal: &DomainName) {
-        let committed =
-            (self.transition.crossing.as_ref()).is_some_and(|c| c.phase == Phase::Committed);
+        let Some(crossing) = self.transition.crossing.as_ref() else {
+            return;
+        };
         let plmn = self.plmn_of(goal);
-        let mut scouts = self
-            .radios
-            .values()
-            .filter(|radio| radio.destination() == plmn);
+        let mut scouts = (self.radios.values()).filter(|radio| radio.destination() == plmn);
         let on_its_way = |radio: &Radio| radio.leaving_for.is_some() || radio.is_selecting();
-        if !committed || scouts.clone().any(on_its_way) {
+        if crossing.phase.is_pause() || scouts.clone().any(on_its_way) {
             return;
         }
         let refused = self.anyone_migrates_to(goal)
@@ -303,7 +336,13 @@ impl Control {
                 self.client_in(seat, goal)
                     .is_some_and(|(_, client)| client.is_stuck())
             });
-        if refused || !scouts.any(|radio| radio.status.plmn == plmn) {
+        if crossing.phase == Phase::Trying {
+            // The radio that stayed behind may have failed since.
+            let held = (self.radios.values()).any(|radio| self.holds_serving_domain(radio));
+            if refused && !held && self.has_found_target() {
+                self.give_way_to_serving_domain();
+            }
+        } else if refused || !scouts.any(|radio| radio.status.plmn == plmn) {
             self.give_way_to_serving_domain();
         } else if !self.timers.runs(Timer::TransitionAttempt) {
             self.start_timer(Timer::TransitionAttempt, ATTEMPT);
