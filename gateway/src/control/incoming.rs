@@ -24,6 +24,8 @@ use crate::{
     user_plane::{Flow, SessionKey},
 };
 
+const LEAVING: &str = "the called gateway is leaving this domain";
+
 pub(super) struct Invitation {
     pub client: ClientKey,
     pub call: CallId,
@@ -86,10 +88,7 @@ impl Control {
     fn consider(&mut self, invitation: &Invitation) -> Result<(), Refusal> {
         let client = (self.clients.get(&invitation.client))
             .filter(|client| !client.stopping && !self.stopping && client.bearer.is_some())
-            .ok_or((
-                Rejection::NotReachable,
-                "the called gateway is leaving this domain".into(),
-            ))?;
+            .ok_or((Rejection::NotReachable, LEAVING.into()))?;
         let (seat, qos) = (client.seat, client.profile.category.qos);
         if self
             .leg_socket(invitation.client, qos, Some(invitation.peer))
@@ -222,6 +221,9 @@ impl Control {
         let Some(client) = self.clients.get(&invitation.client) else {
             return Ok(());
         };
+        if self.is_losing_its_radio(client) {
+            return Err((Rejection::NotReachable, LEAVING.into()));
+        }
         let (profile, seat, domain) = (client.profile.clone(), client.seat, client.domain.clone());
         let (caller, called) = (
             Identities::from(&invitation.caller),

@@ -12,8 +12,9 @@ use super::{
 };
 use crate::config::{Coupling, DomainName, Plmn, RadioName};
 
-/// How long sessions may take to leave a radio that is to change network.
-const VACATING: Duration = Duration::from_secs(5);
+/// How long sessions may take to leave a radio that is to change network. One that has just been
+/// offered needs its answer first, and then its move.
+const VACATING: Duration = Duration::from_secs(8);
 
 impl Control {
     pub(super) fn plan_radios(&mut self) {

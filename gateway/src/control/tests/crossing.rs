@@ -115,6 +115,28 @@ fn a_third_domain_takes_the_radio_of_the_oldest_and_not_that_of_the_serving_one(
 }
 
 #[test]
+fn a_radio_waits_for_a_session_that_is_being_answered_and_takes_no_more() {
+    let mut sim = Sim::new(two_radios());
+    sim.open("etcs", "rbc-a");
+    sim.cross("abroad");
+    (sim.latency, sim.answer_after) = (ms(200), Some(ms(3950)));
+    let offered = sim.start_opening(TRACK, "rbc-a", "engine");
+    sim.run(ms(210));
+    sim.trigger("beyond");
+    let late = sim.start_opening(TRACK, "rbc-b", "engine");
+    sim.run(secs(20));
+    assert!(sim.flows(TRACK, offered) && sim.gaps.is_empty());
+    assert!(
+        sim.track()
+            .apps
+            .end_of(late)
+            .unwrap()
+            .detail
+            .contains("leaving")
+    );
+}
+
+#[test]
 fn a_train_that_starts_abroad_is_served_there() {
     let mut sim = Sim::with(two_radios(), trackside(""), &["abroad"]);
     assert_eq!(sim.train().serving(), "abroad");

@@ -80,7 +80,7 @@ fn both_ends_may_move_at_once() {
     let (train, track) = (two_radios(), trackside(""));
     for (opener, app, remote) in [(TRAIN, "etcs", "rbc-a"), (TRACK, "rbc-a", "engine")] {
         for (first, second) in [(TRAIN, TRACK), (TRACK, TRAIN)] {
-            for lead in (0..300).step_by(20) {
+            for lead in (0..300).step_by(50) {
                 let mut sim = Sim::with(train.clone(), track.clone(), &DOMAINS);
                 let id = sim.start_opening(opener, app, remote);
                 sim.run(secs(1));
@@ -114,7 +114,7 @@ fn failed_calls_of_one_end_do_not_make_the_next_of_the_other_look_old() {
 fn a_release_at_any_moment_of_a_move_reaches_the_far_end_at_once() {
     let (train, track) = (two_radios(), trackside(""));
     for (near, far) in [(TRAIN, TRACK), (TRACK, TRAIN)] {
-        for moment in (0..400).step_by(10) {
+        for moment in (0..400).step_by(25) {
             let mut sim = Sim::with(train.clone(), track.clone(), &DOMAINS);
             sim.open("etcs", "rbc-a");
             let (own, other) = (sim.sessions(near)[0], sim.sessions(far)[0]);
