@@ -1,6 +1,6 @@
 //! SIP dialogs: INVITE, 200, ACK and BYE between two clients, each a latency apart.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 use mcx_client::{
     Answer, CallEnd, CallFailure, CallId, Event, FailureKind, MediaPeer, Offer, Party, Rejection,
@@ -35,7 +35,7 @@ pub struct Invite {
 
 pub enum Signal {
     Invite(Box<Invite>),
-    Ok(Answer, Party),
+    Ok(Box<Answer>, Party),
     Ack,
     Refusal(CallFailure),
     /// Also stands for CANCEL.
@@ -72,7 +72,7 @@ impl Sim {
                 let state = self.calls.get_mut(&call)?;
                 state.state = State::Established;
                 let far = state.far;
-                self.send(client, far, Signal::Ok(answer, party));
+                self.send(client, far, Signal::Ok(Box::new(answer), party));
             }
             ClientOrder::Reject(call, rejection, why) => self.reject(call, rejection, &why),
             ClientOrder::HangUp(call) => self.hang_up(call, false),
@@ -153,7 +153,7 @@ impl Sim {
                 self.send(client, far, Signal::Ack);
                 Event::Answered {
                     call,
-                    peer: media_peer(answer.media),
+                    peer: MediaPeer::new(answer.media),
                     addresses: answer.addresses,
                     answered_by,
                 }
@@ -204,7 +204,7 @@ impl Sim {
             caller: invite.caller,
             called_alias,
             priority: Some(invite.offer.priority),
-            peer: media_peer(invite.offer.media),
+            peer: MediaPeer::new(invite.offer.media),
             mark: invite.offer.mark,
         };
         self.emit(client, Duration::ZERO, incoming);
@@ -258,11 +258,4 @@ fn refusal(kind: FailureKind, status: u16, why: &str) -> Signal {
         status: Some(status),
         detail: why.into(),
     })
-}
-
-fn media_peer(address: SocketAddr) -> MediaPeer {
-    MediaPeer {
-        address,
-        source_port: address.port(),
-    }
 }
