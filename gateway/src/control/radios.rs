@@ -106,7 +106,11 @@ impl Control {
             self.timers.set(Timer::Outage(name.clone()), until);
         }
         if worked && !radio.works() {
-            warn!(radio = %name, why = radio.status.problem.as_deref(), "radio lost");
+            if radio.is_selecting() {
+                info!(radio = %name, "radio leaves its network");
+            } else {
+                warn!(radio = %name, why = radio.status.problem.as_deref(), "radio lost");
+            }
             radio.has_failed = true;
             self.timers.stop(Timer::Probation(name.clone()));
         } else if !worked && radio.works() {
