@@ -42,6 +42,9 @@ pub struct Options {
     /// Do not wait for the train's gateway to be ready
     #[arg(long)]
     pub no_wait: bool,
+    /// Start no gateway on the train: bridge the interfaces of its host to one that runs elsewhere
+    #[arg(long)]
+    pub external_gateway: bool,
 }
 
 #[derive(ValueEnum, Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -119,7 +119,8 @@ fn start_hosts(lab: &Lab, options: &Options, provision: Provision) -> Result<()>
     }
 
     let tracksides = plan::TRACKSIDES.map(|trackside| trackside.name);
-    for host in tracksides.into_iter().chain([GATEWAY]) {
+    let train = (!options.external_gateway).then_some(GATEWAY);
+    for host in tracksides.into_iter().chain(train) {
         let arguments = ["run", "--config", &text(&lab.directory().config(host))?];
         start(lab, host, &lab.gateway_program()?, &arguments)?;
     }
@@ -129,7 +130,7 @@ fn start_hosts(lab: &Lab, options: &Options, provision: Provision) -> Result<()>
     for host in tracksides {
         lab.await_ready(host)?;
     }
-    if !options.no_wait {
+    if train.is_some() && !options.no_wait {
         lab.await_ready(GATEWAY)?;
     }
     for (host, _) in &provision.remotes {

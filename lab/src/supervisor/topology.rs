@@ -41,6 +41,9 @@ impl Topology {
         for radio in options.fitted_radios() {
             net.radio(radio, options);
         }
+        if options.external_gateway {
+            net.ip(GATEWAY, "address flush scope global".to_owned());
+        }
         for domain in plan::DOMAINS {
             net.uplink(domain.name, "eth0", domain.core());
             net.default_route(domain.name, domain.core());
