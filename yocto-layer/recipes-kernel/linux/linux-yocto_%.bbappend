@@ -1,0 +1,3 @@
+FILESEXTRAPATHS:prepend:frmcs := "${THISDIR}/files:"
+
+SRC_URI:append:frmcs = " file://frmcs.cfg"
