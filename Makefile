@@ -36,3 +36,5 @@ lint:
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	scripts/lint-scripts
 	scripts/check-conformance
+
+include packaging/delivery.mk
