@@ -149,9 +149,19 @@ impl Control {
             match self.is_current(key, old, kept) {
                 Some(true) => {}
                 Some(false) => _ = self.outdated.insert(key),
-                None => self.retire(key),
+                None => self.remove_user(key),
             }
         }
+    }
+
+    /// A far end need not let another user carry a session on, so they end here with their cause.
+    fn remove_user(&mut self, client: ClientKey) {
+        let carried = self.legs.values().filter(|leg| leg.client == client);
+        for key in carried.map(|leg| leg.session).collect::<Vec<_>>() {
+            let why = "the session's MC user is no longer configured";
+            self.close(key, SessionCause::LocalReleased, why);
+        }
+        self.retire(client);
     }
 
     /// `None` if the client's user is gone.

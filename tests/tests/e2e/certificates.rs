@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use frmcs_tests::{
-    Application, Connection, Family, GATEWAY, Lab, Player, output_of, plan, programs,
+    Application, Connection, Family, GATEWAY, Lab, Player, output_of, plan, programs, wait,
 };
 use obapp_api::{Client, Transport};
 
@@ -30,6 +30,16 @@ fn bind(lab: &Lab, name: &str, files: &str, ca: &str, transport: Transport) -> R
     let player = application.bind()?;
     player.await_availability(true)?;
     Ok(player)
+}
+
+/// Has the gateway trust the authority in `bench` as well as the lab's.
+fn trust_both(lab: &Lab) -> Result<()> {
+    let [own, bench] =
+        ["pki/ca.pem", "bench/pki/ca.pem"].map(|file| fs::read(lab.path().join(file)));
+    fs::write(lab.path().join("both.pem"), [own?, bench?].concat())?;
+    // No binding is to end merely for lack of a stream.
+    lab.reload("api.client-ca = 'both.pem'\ntimers.stream-grace = '1h'")
+        .map(drop)
 }
 
 #[test]
@@ -57,12 +67,7 @@ fn a_revoked_or_distrusted_application_loses_its_binding_at_once() -> Result<()>
             plan::certificate_name(host)
         ))?;
     }
-    let both = ["pki/ca.pem", "bench/pki/ca.pem"].map(|file| fs::read(lab.path().join(file)));
-    fs::write(
-        lab.path().join("both.pem"),
-        both.map(Result::unwrap).concat(),
-    )?;
-    lab.reload("api.client-ca = 'both.pem'\ntimers.stream-grace = '1h'")?;
+    trust_both(&lab)?;
     let etcs = Player::ready(&lab, "etcs")?;
     let session = etcs.open("rbc-a", Family::V6)?;
     let ato = bind("ato", "ato", Transport::WebSocket)?;
@@ -101,6 +106,47 @@ fn a_revoked_or_distrusted_application_loses_its_binding_at_once() -> Result<()>
     lab.await_logged("its certificate is no longer trusted")?;
     Connection::open(&etcs.host, session.destination)?.exchange(10_000)?;
     assert_eq!(etcs.call(etcs.binding.sessions())?, [session.session_id]);
+    Ok(())
+}
+
+#[test]
+fn a_binding_outlives_its_first_authority_once_its_stream_has_a_new_certificate() -> Result<()> {
+    let lab = Lab::small()?;
+    gateway(lab.path(), "init bench")?;
+    gateway(
+        lab.path(),
+        "pki --dir bench/pki issue ato --name ato.lab.example",
+    )?;
+    trust_both(&lab)?;
+    let curl = |folder: &str, path: &str| {
+        let line = format!(
+            "curl -sSfN --noproxy * --cacert pki/ca.pem --cert {folder}/ato.pem \
+            --key {folder}/ato.key https://[fd00:1::1]:8443/obapp/v1.0{path}"
+        );
+        let mut command = lab.on("ato", &line.split(' ').collect::<Vec<_>>())?;
+        command.current_dir(lab.path()).stdout(Stdio::piped());
+        anyhow::Ok(command)
+    };
+    let body = r#"{"appCategory": "ato", "staticId": "ato-1"}"#;
+    let json = ["-H", "content-type: application/json", "-d", body];
+    let answer = output_of(curl("pki", "/registrations")?.args(json))?;
+    let answer: serde_json::Value = serde_json::from_str(&answer)?;
+    let id = answer["dynamicId"].as_str().context("no dynamicId")?;
+    let events = format!("/notifications/{id}/events");
+    let mut old = curl("pki", &events)?.spawn()?;
+    lab.await_status(GATEWAY, "bind", |it| {
+        it["bindings"][0]["streamOpen"] == true
+    })?;
+    let mut new = curl("bench/pki", &events)?.spawn()?;
+    wait::until("the old stream to end", || Ok(old.try_wait()?))?;
+
+    lab.reload("api.client-ca = 'bench/pki/ca.pem'")?;
+    let sessions = format!("/sessions/{id}");
+    output_of(&mut curl("bench/pki", &sessions)?)?;
+    assert!(output_of(&mut curl("pki", &sessions)?).is_err());
+    assert_eq!(lab.status(GATEWAY)?["bindings"][0]["streamOpen"], true);
+    new.kill()?;
+    new.wait()?;
     Ok(())
 }
 

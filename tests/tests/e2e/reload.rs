@@ -1,10 +1,13 @@
 //! A new configuration in a running gateway, while ETCS carries on.
 
 use std::fs;
+use std::time::Duration;
 
 use anyhow::Result;
-use frmcs_tests::{Application, Connection, Family, GATEWAY, Lab, Numbered, Player, plan, wait};
-use obapp_api::SessionOpened;
+use frmcs_tests::{
+    Application, Connection, Family, GATEWAY, Lab, Numbered, Player, ping, plan, wait,
+};
+use obapp_api::{LoginRequest, SessionOpened};
 use serde_json::Value;
 
 /// Runs `test` beside an ETCS session, which must lose no packet and be told nothing.
@@ -105,7 +108,19 @@ fn a_changed_application_loses_only_what_it_may_no_longer_have() -> Result<()> {
         lab.await_status(GATEWAY, "use ato-2", |it| {
             has_client(it, "ato-2@home.example")
         })?;
-        Ok(())
+        assert!(
+            ato.await_closure(kept.session_id)?
+                .detail
+                .contains("MC user")
+        );
+        lab.await_sessions("ato-ts", 0)?;
+        ato.open("ato-ts", Family::V6)?;
+
+        lab.reload("applications.ato.static-id = 'ato-9'")?;
+        ato.await_end()?;
+        let mut renamed = Application::new(&lab, "ato")?;
+        renamed.registration.static_id = "ato-9".parse()?;
+        renamed.bind()?.await_availability(true)
     })?;
     Ok(())
 }
@@ -165,6 +180,60 @@ fn a_client_takes_new_settings_once_its_sessions_have_ended() -> Result<()> {
     })?;
     etcs.close(session.session_id)?;
     uses("etcs-1", "tls").map(drop)
+}
+
+#[test]
+fn a_link_moves_and_a_driver_goes_with_the_permission() -> Result<()> {
+    let lab = Lab::small()?;
+    beside_etcs(&lab, || {
+        let (legacy, old) = (lab.host("legacy")?, plan::LEGACY_REMOTE.of(Family::V6));
+        Connection::open(&legacy, old)?.exchange(100)?;
+        let tcms = Player::ready(&lab, "tcms")?;
+        let password = fs::read_to_string(lab.directory().password_file("driver-1"))?;
+        let login = LoginRequest::new("driver-1@home.example".parse()?, password);
+        tcms.call(tcms.binding.log_in(&login))?;
+
+        lab.reload(
+            "applications.tcms.may = []
+            applications.legacy.links = [{ remote = 'tcms-ground', address = 'fd00:200::2' }]",
+        )?;
+        lab.await_state("home", "lose the driver", |it| {
+            it["registrations"]["driver-1"].is_null()
+        })?;
+        lab.await_sessions("tcms-ground", 0)?;
+        let dropped = lab.dropped("no-session")?;
+        assert!(!ping(&legacy, old, Duration::from_secs(1))?);
+        lab.await_dropped("no-session", dropped + 1)?;
+        Connection::open(&legacy, "fd00:200::2".parse()?)?
+            .exchange(100)
+            .map(drop)
+    })?;
+    Ok(())
+}
+
+#[test]
+fn a_session_follows_its_category_to_another_radio_and_a_new_domain_serves() -> Result<()> {
+    let lab = Lab::with(&[])
+        .gateway_config("domains.abroad = false")
+        .up()?;
+    let etcs = Player::ready(&lab, "etcs")?;
+    let session = etcs.open("rbc-a", Family::V6)?;
+    let connection = Connection::open(&etcs.host, session.destination)?;
+    lab.reload("categories.etcs.radios = ['radio1', 'radio0']")?;
+    lab.await_session(session.session_id, "move", |it| it["radio"] == "radio1")?;
+    connection.exchange(10_000)?;
+
+    let (host, issuer) = (plan::ABROAD.sip_host(), plan::ABROAD.issuer());
+    let report = lab.reload(&format!(
+        "domains.abroad = {{ plmn = '001-02', sip-domain = 'abroad.example', \
+            pcscf = ['{host}'], idms = '{issuer}', ca = 'pki/ca.pem' }}"
+    ))?;
+    assert!(report.contains("domains.abroad (added)"), "{report}");
+    lab.gateway_command(GATEWAY, "transition", &["abroad"])?;
+    etcs.await_transition()?;
+    let new = etcs.open("rbc-b", Family::V6)?;
+    lab.await_session(new.session_id, "run abroad", |it| it["domain"] == "abroad")?;
+    connection.exchange(10_000).map(drop)
 }
 
 #[test]
