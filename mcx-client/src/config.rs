@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Endpoint, IdentityProvider, McId, Secret, Trust};
+use crate::{Endpoint, IdentityProvider, McId, Observer, Secret, Trust};
 
 /// One MC user in one service domain.
 #[derive(Clone, Debug)]
@@ -31,6 +31,8 @@ pub struct ClientConfig {
     pub client_id: ClientId,
     /// Protocol timers.
     pub timers: Timers,
+    /// Is shown each SIP message and each exchange with an IdMS, without their secrets.
+    pub observer: Option<Observer>,
 }
 
 impl ClientConfig {
@@ -47,6 +49,7 @@ impl ClientConfig {
             home_idms: None,
             client_id: ClientId::random(),
             timers: Timers::default(),
+            observer: None,
         }
     }
 }

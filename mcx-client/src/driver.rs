@@ -136,7 +136,8 @@ impl Idms {
             Some(home) => (home, Some(serving)),
             None => (serving, None),
         };
-        let identity = Identity::new(config.mc_id.clone(), config.password.clone(), home, partner);
+        let identity = Identity::new(config.mc_id.clone(), config.password.clone(), home, partner)
+            .observed_by(config.observer.as_ref());
         Self(Arc::new(Mutex::new(identity)))
     }
 }

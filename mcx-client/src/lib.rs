@@ -48,6 +48,7 @@ mod flow;
 mod identity;
 mod ids;
 mod net;
+mod observe;
 mod secret;
 mod sip;
 #[cfg(test)]
@@ -63,4 +64,5 @@ pub use event::{AliasState, Event, Query, QueryAnswer, QueryId, Status, Step};
 pub use identity::{IdentityError, IdentityErrorKind, IdentityProvider};
 pub use ids::{FunctionalAlias, IdError, McId, McdataId};
 pub use net::{Endpoint, EndpointError, Host, Path, Trust, TrustError};
+pub use observe::{Observation, Observer};
 pub use secret::Secret;

@@ -125,6 +125,9 @@ impl Authorisation {
             Err(problem) => return self.login.fail(cx, problem),
         };
         self.login.succeed();
+        if let Some(tap) = &mut cx.wire.tap {
+            tap.conceal(&grant.access_token);
+        }
         let soonest = cx.now + cx.timers().retry_min;
         cx.schedule
             .set(Timer::Renew(Step::Login), grant.refresh_at.max(soonest));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::time::Instant;
 
+use crate::observe::Tap;
 use crate::sip::{
     ClientTransactions, Credentials, Dialog, Message, Request, RequestKey, Schedule,
     ServerTransactions, Wire, header, random_token,
@@ -130,9 +131,14 @@ impl Context {
         let (user, host) = config.sip_user.rsplit_once('@').unwrap_or(default_host);
         let contact_user = utf8_percent_encode(user, USER_ESCAPES).to_string();
         let credentials = Credentials::new(config.sip_user.clone(), config.sip_password.clone());
+        let passwords = [config.password.clone(), config.sip_password.clone()];
+        let tap = (config.observer.clone()).map(|observer| Tap::new(observer, passwords));
         Self {
             now,
-            wire: Wire::default(),
+            wire: Wire {
+                tap,
+                ..Wire::default()
+            },
             requests: ClientTransactions::new(config.timers.t1, credentials),
             responses: ServerTransactions::new(config.timers.t1),
             schedule: Schedule::new(),

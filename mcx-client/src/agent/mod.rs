@@ -232,6 +232,7 @@ impl Agent {
         let (method, status, call_id) = (message.method(), message.status(), message.call_id());
         tracing::trace!(method, status, call_id, ?channel, "received");
         let cx = &mut self.cx;
+        cx.wire.observe(false, channel, &message);
         if status.is_some() {
             if let Some(outcome) = cx.requests.receive(&mut cx.wire, cx.now, message) {
                 self.on_outcome(outcome);

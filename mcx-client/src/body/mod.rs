@@ -6,7 +6,7 @@ pub mod presence;
 pub mod sdp;
 #[cfg(test)]
 mod tests;
-mod xml;
+pub mod xml;
 
 use crate::ClientId;
 use crate::sip::Body;

@@ -33,15 +33,20 @@ pub fn escape(text: &str) -> String {
 /// Parses a document with this root element. A DTD is refused.
 pub fn parse<'a>(bytes: &'a [u8], root: (&str, &str)) -> Result<Document<'a>, BadBody> {
     let bad = |why: &dyn std::fmt::Display| BadBody::new(format!("bad {} XML: {why}", root.1));
-    let text = str::from_utf8(bytes.trim_ascii()).map_err(|error| bad(&error))?;
-    if nests_too_deep(text) {
-        return Err(bad(&format_args!("it nests deeper than {MAX_NESTING}")));
-    }
-    let document = Document::parse(text).map_err(|error| bad(&error))?;
+    let document = parse_any(bytes).map_err(|why| bad(&why))?;
     if !document.root_element().has_tag_name(root) {
         return Err(bad(&"the root element or its namespace is another"));
     }
     Ok(document)
+}
+
+/// The same with any root element.
+pub fn parse_any(bytes: &[u8]) -> Result<Document<'_>, String> {
+    let text = str::from_utf8(bytes.trim_ascii()).map_err(|error| error.to_string())?;
+    if nests_too_deep(text) {
+        return Err(format!("it nests deeper than {MAX_NESTING}"));
+    }
+    Document::parse(text).map_err(|error| error.to_string())
 }
 
 /// All the text within an element, whether or not it is wrapped in a further one.

@@ -15,6 +15,7 @@ use super::error::{IdentityError, oauth_refusal};
 use super::json;
 use super::url::Url;
 use crate::net::{Endpoint, Path, Trust};
+use crate::observe::{self, Observer};
 use crate::secret::Secret;
 
 const MAX_REPLY_BYTES: usize = 64 * 1024;
@@ -28,6 +29,7 @@ pub(super) struct Https {
     path: Path,
     trust: Trust,
     open: Option<Connection>,
+    observer: Option<Observer>,
 }
 
 pub(super) struct Request {
@@ -51,16 +53,36 @@ struct Connection {
 }
 
 impl Https {
-    pub fn new(path: &Path, trust: &Trust) -> Self {
+    pub fn new(path: &Path, trust: &Trust, observer: Option<Observer>) -> Self {
         Self {
             path: path.clone(),
             trust: trust.clone(),
             open: None,
+            observer,
         }
     }
 
     /// A status that means "not now" is an error; the caller judges all others.
     pub async fn send(&mut self, request: &Request) -> Result<Reply, IdentityError> {
+        let (url, observer) = (&request.url, self.observer.clone());
+        if let Some(observer) = &observer {
+            let whole = format!("https://{}{}", url.authority(), url.request_target());
+            let form = request.form.as_ref().map(Secret::expose);
+            observer.show(observe::http::request(&whole, form));
+        }
+        let outcome = self.fetch(request).await;
+        if let Some(observer) = &observer {
+            observer.show(match &outcome {
+                Ok(reply) => {
+                    observe::http::reply(reply.status, reply.header(header::LOCATION), &reply.body)
+                }
+                Err(error) => observe::http::failure(&error.to_string(), &url.to_string()),
+            });
+        }
+        outcome?.unless_unavailable(url)
+    }
+
+    async fn fetch(&mut self, request: &Request) -> Result<Reply, IdentityError> {
         let mut reusable = self
             .open
             .take()
@@ -83,7 +105,7 @@ impl Https {
                 })?;
             if let Some(reply) = outcome? {
                 self.open = Some(connection);
-                return reply.unless_unavailable(&request.url);
+                return Ok(reply);
             }
         }
     }

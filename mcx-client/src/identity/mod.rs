@@ -27,6 +27,7 @@ use self::tokens::{Token, Tokens};
 use self::url::Url;
 use crate::ids::{McId, McdataId};
 use crate::net::{Path, Trust};
+use crate::observe::Observer;
 use crate::secret::Secret;
 
 const SCOPE: &str = "openid 3gpp:mc:data_service";
@@ -126,6 +127,14 @@ impl Identity {
         }
     }
 
+    pub fn observed_by(mut self, observer: Option<&Observer>) -> Self {
+        self.home.account.observer = observer.cloned();
+        if let Some(partner) = &mut self.partner {
+            partner.account.observer = observer.cloned();
+        }
+        self
+    }
+
     /// Does all that needs only the home IdMS.
     pub async fn prepare(&mut self, path: &Path) -> Result<(), IdentityError> {
         let mut to_home = self.home.account.connect(path);
@@ -182,6 +191,7 @@ struct User {
 struct Account {
     idms: Idms,
     tokens: Option<Tokens>,
+    observer: Option<Observer>,
 }
 
 struct Home {
@@ -201,11 +211,12 @@ impl Account {
         Self {
             idms: Idms::new(provider),
             tokens: None,
+            observer: None,
         }
     }
 
     fn connect(&self, path: &Path) -> Https {
-        Https::new(path, &self.idms.provider.trust)
+        Https::new(path, &self.idms.provider.trust, self.observer.clone())
     }
 
     fn fresh_tokens(&self) -> Option<&Tokens> {

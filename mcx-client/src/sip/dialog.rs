@@ -102,6 +102,10 @@ impl Dialog {
         self.remote_tag().is_some()
     }
 
+    pub fn call_id(&self) -> &str {
+        &self.call_id
+    }
+
     pub fn local_tag(&self) -> &str {
         &self.local_tag
     }

@@ -81,6 +81,20 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
+/// Somebody else's words without those long enough to be a digest response or part of a token,
+/// which a server may repeat in its refusal.
+pub fn without_codes(text: &str) -> String {
+    let is_code = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+    let words = text.split_inclusive(|c| !is_code(c)).map(|piece| {
+        let word = piece.trim_end_matches(|c| !is_code(c));
+        match word.len() < 32 {
+            true => piece.to_owned(),
+            false => ["removed", &piece[word.len()..]].concat(),
+        }
+    });
+    words.collect()
+}
+
 fn find_bare(text: &str, wanted: u8) -> Option<usize> {
     let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
     text.bytes().position(|byte| {

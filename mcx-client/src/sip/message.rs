@@ -172,7 +172,7 @@ impl Message {
                 format!("{status} {reason} ({warning})")
             }
         };
-        header::printable(&summary)
+        header::printable(&header::without_codes(&summary))
     }
 
     fn warnings(&self) -> impl Iterator<Item = String> {
@@ -207,6 +207,10 @@ impl Headers {
             }
         }
         Self(fields)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        (self.0.iter()).map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {

@@ -17,7 +17,7 @@ pub use client_transaction::{ClientTransactions, Ending, NoResponse, Outcome};
 pub use dialog::{Dialog, Request};
 pub use digest::Credentials;
 pub use framing::{Frame, Framer};
-pub use message::{Body, MAX_MESSAGE, Message};
+pub use message::{Body, Headers, MAX_MESSAGE, Message, StartLine};
 pub use schedule::Schedule;
 pub use server_transaction::{RequestKey, ServerTransactions, refuse};
 pub use wire::{Channel, Flow, Wire};

@@ -29,21 +29,29 @@ pub fn find<'a>(message: &'a Message, media_type: &str) -> Option<&'a [u8]> {
     found.filter(|content| !content.is_empty())
 }
 
-fn search<'a>(headers: &Headers, body: &'a [u8], wanted: &str, depth: usize) -> Option<&'a [u8]> {
+/// The fields and the content of each part; `None` if the body is not multipart.
+pub fn split<'a>(headers: &Headers, body: &'a [u8]) -> Option<Vec<(Headers, &'a [u8])>> {
     let content_type = headers.get("Content-Type")?;
     let media_type = header::bare(content_type).to_ascii_lowercase();
-    if media_type == wanted {
-        return Some(body);
-    }
-    if depth == 0 || !media_type.starts_with("multipart/") {
+    if !media_type.starts_with("multipart/") {
         return None;
     }
     let boundary = header::unquote(header::parameter(content_type, "boundary")?);
-    parts(body, &boundary).into_iter().find_map(|part| {
+    let parts = parts(body, &boundary).into_iter().filter_map(|part| {
         let (head, content) = part.split_at(head_length(part)?);
         let headers = Headers::parse(String::from_utf8_lossy(head).lines());
-        search(&headers, content, wanted, depth - 1)
-    })
+        Some((headers, content))
+    });
+    Some(parts.collect())
+}
+
+fn search<'a>(headers: &Headers, body: &'a [u8], wanted: &str, depth: usize) -> Option<&'a [u8]> {
+    if header::bare(headers.get("Content-Type")?).eq_ignore_ascii_case(wanted) {
+        return Some(body);
+    }
+    let depth = depth.checked_sub(1)?;
+    (split(headers, body)?.into_iter())
+        .find_map(|(headers, content)| search(&headers, content, wanted, depth))
 }
 
 fn parts<'a>(body: &'a [u8], boundary: &str) -> Vec<&'a [u8]> {

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use super::Message;
-use crate::Transport;
+use crate::observe::Tap;
+use crate::{CallId, Transport};
 
 /// The two ends of a flow (RFC 5626 3.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +30,7 @@ pub struct Wire {
     pub stream_refused: bool,
     /// Emptied after each input, so it holds no more than that input caused.
     pub outbox: VecDeque<(Channel, Vec<u8>)>,
+    pub tap: Option<Tap>,
 }
 
 impl Wire {
@@ -38,6 +40,19 @@ impl Wire {
             let (method, status, call_id) = (message.method(), message.status(), message.call_id());
             tracing::trace!(method, status, call_id, ?channel, "sending");
             self.outbox.push_back((channel, message.to_bytes()));
+            self.observe(true, channel, message);
+        }
+    }
+
+    pub fn observe(&mut self, sent: bool, channel: Channel, message: &Message) {
+        if let (Some(tap), Some(flow)) = (&mut self.tap, self.flow) {
+            tap.message(sent, flow, channel, message);
+        }
+    }
+
+    pub fn observe_dialog(&self, call: CallId, call_id: &str) {
+        if let Some(tap) = &self.tap {
+            tap.dialog(call, call_id);
         }
     }
 

@@ -26,6 +26,7 @@ impl Calls {
         };
         cx.reply(&key, &invite, 100);
         let call = CallId::next();
+        cx.wire.observe_dialog(call, invite.call_id());
         cx.emit(Event::Incoming {
             call,
             caller: Party {

@@ -141,6 +141,7 @@ impl Calls {
                 cx.config.domain.resource_priority.as_ref(),
             )
             .with("Allow", ALLOW);
+        cx.wire.observe_dialog(call, calling.dialog.call_id());
         cx.send(
             calling.timer.propose(request).with_body(body),
             Purpose::Invite(call),
