@@ -12,8 +12,6 @@ IMAGE_PACKAGES += grub-efi-amd64-bin
 BUNDLE_PACKAGES := rauc squashfs-tools
 GUEST_PACKAGES := qemu-system-x86 ovmf openssh-client openssl curl jq
 
-export CARGO
-
 .PHONY: dist release deb image bundle test-image test-install lint-delivery
 
 dist:
