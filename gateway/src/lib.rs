@@ -9,6 +9,7 @@ pub mod location;
 pub mod naming;
 pub mod obapp;
 pub mod ops;
+mod priority;
 pub mod radio;
 pub mod runtime;
 pub mod user_plane;

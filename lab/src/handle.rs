@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use crate::directory::Directory;
 use crate::link::Impairment;
+use crate::plan::GATEWAY;
 use crate::supervisor::{self, ProcessState, Request, States};
 use crate::{module, namespace, provision, socket, wait};
 
@@ -76,11 +77,16 @@ impl Lab {
             .with_context(|| format!("request to {host}"))
     }
 
-    /// Impairs a radio link, and writes its rate into the gateway's configuration.
+    /// Impairs a radio link, and tells the gateway its rate.
     pub fn link(&self, radio: &str, impairment: Impairment) -> Result<()> {
         self.admin(radio, &module::Request::Link(impairment))?;
         let rate = impairment.rate.map(|bits| format!("{}kbit", bits / 1000));
-        provision::set_uplink_rate(&self.directory, radio, rate.as_deref())
+        let has_changed = provision::set_uplink_rate(&self.directory, radio, rate.as_deref())?;
+        // One that does not run reads the file when it starts.
+        if has_changed && self.status(GATEWAY).is_ok() {
+            self.gateway_command(GATEWAY, "reload", &[])?;
+        }
+        Ok(())
     }
 
     /// The same for every radio of the train.

@@ -160,6 +160,8 @@ pub struct Category {
     pub data_critical: Qos,
     pub video_basic: Qos,
     pub video_critical: Qos,
+    /// Bits a second that its applications together may send on one radio.
+    pub max_rate: Option<u64>,
     /// In order of preference; never empty.
     pub radios: Vec<RadioName>,
 }

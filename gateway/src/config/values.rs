@@ -21,9 +21,6 @@ use super::{
 pub(super) const SECRET_REMEDY: &str = "put the secret in a file of its own and write \
     { file = \"secrets/NAME\" }, or { credential = \"NAME\" } for a systemd credential";
 
-/// The name of the user plane's own interface.
-const TUN: &str = "frmcs0";
-
 /// Things of which no two may be the same, with the line of each.
 pub(super) struct Unique<T>(BTreeMap<T, usize>);
 
@@ -132,7 +129,8 @@ impl<'a> Value<'a> {
             (name.len() <= 15 && plain && !reserved).then(|| name.to_owned())
         })?;
         let remedy = "give the LAN and each radio an interface of its own";
-        self.ensure(name != TUN, "the gateway makes this one itself", remedy)?;
+        let is_tun = crate::user_plane::is_lane(&name);
+        self.ensure(!is_tun, "the gateway makes this one itself", remedy)?;
         taken.claim(name.clone(), self, remedy)?;
         Some(name)
     }

@@ -82,6 +82,7 @@ impl Control {
             None => of_family(client.prefers_ipv4).or(of_family(!client.prefers_ipv4))?,
         };
         Some(LegSocket {
+            application: client.profile.app.name.clone(),
             radio: radio.index,
             interface: link.interface.clone(),
             local,

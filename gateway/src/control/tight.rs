@@ -106,6 +106,7 @@ impl Control {
                 });
             let bearer = self.bearer_towards(profile, name, current.map(|(name, _)| name))?;
             let forwarding = Forwarding {
+                application: profile.app.name.clone(),
                 addresses: addresses.clone(),
                 networks: domain.networks.clone(),
                 radio: self.radios.get(&bearer.radio)?.index,

@@ -1,10 +1,12 @@
-//! The kernel's side of the gateway: forwarding, policy routing and the firewall.
+//! The kernel's side of the gateway: forwarding, policy routing, the firewall and the uplink queues.
 
 mod firewall;
+mod htb;
 mod routing;
 mod ruleset;
 mod sysctl;
 mod types;
+mod upkeep;
 
 #[cfg(test)]
 pub(crate) mod testbed;
@@ -13,19 +15,18 @@ mod tests;
 
 use std::io;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 use tracing::warn;
 
+use self::htb::Trees;
 use self::ruleset::{Headers, Ruleset};
 pub use self::types::{Forwarding, Settings};
+use crate::priority::Plan;
 
 /// The mark that routes a packet into the TUN device, for as long as that exists.
 const PROBE_MARK: u32 = 0xf1;
-/// An interface that appears, or is made again, starts with the system's defaults.
-const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The host, set up for a running gateway.
 ///
@@ -34,6 +35,9 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Host {
     /// Locked while it is applied, so that changes take effect in their order.
     ruleset: Mutex<Ruleset>,
+    radio_interfaces: Vec<String>,
+    plan: watch::Sender<Plan>,
+    problem: watch::Receiver<Option<String>>,
     upkeep: JoinHandle<()>,
 }
 
@@ -52,6 +56,8 @@ pub enum Error {
     Firewall(String),
     #[error("cannot route into the TUN device: {0}")]
     Routing(io::Error),
+    #[error("cannot set up the queues of {0}, which need the kernel's sch_htb and sch_tbf: {1}")]
+    Queues(String, io::Error),
     #[error("cannot set {}: {error}", path.display())]
     Sysctl { path: PathBuf, error: io::Error },
 }
@@ -62,26 +68,46 @@ impl Host {
         let ruleset = Ruleset::new(settings.clone())?;
         // The firewall comes first: nothing may be forwarded without it, and the new routes would
         // revive a predecessor's openings.
-        firewall::apply(&ruleset.render(&[], Headers::Keep)?).await?;
+        firewall::apply(&ruleset.render(&[], &Plan::default(), Headers::Keep)?).await?;
         routing::install(&settings.lan_interface)
             .await
             .map_err(Error::Routing)?;
         sysctl::apply(&settings)?;
-        let upkeep = tokio::spawn(keep_up(settings));
+        let (plan, plans) = watch::channel(Plan::default());
+        let (problems, problem) = watch::channel(None);
         Ok(Self {
             ruleset: Mutex::new(ruleset),
-            upkeep,
+            radio_interfaces: settings.radio_interfaces.clone(),
+            plan,
+            problem,
+            upkeep: tokio::spawn(upkeep::keep_up(settings, plans, problems)),
         })
+    }
+
+    /// The plan that was last set.
+    pub(crate) fn plan(&self) -> Plan {
+        self.plan.borrow().clone()
+    }
+
+    /// Starts to build the plan's queues. The user plane must have been given its part.
+    pub(crate) fn set_plan(&self, plan: Plan) {
+        self.plan.send_replace(plan);
+    }
+
+    /// Why an interface is not as it should be.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.borrow().clone()
     }
 
     /// Opens exactly these, in one step. Flows that are no longer covered end at once.
     pub async fn set_forwarding(&self, open: Vec<Forwarding>) -> Result<(), Error> {
         let ruleset = self.ruleset.lock().await;
-        match firewall::apply(&ruleset.render(&open, Headers::Rewrite)?).await {
+        let plan = self.plan();
+        match firewall::apply(&ruleset.render(&open, &plan, Headers::Rewrite)?).await {
             // Some kernels let no user namespace change a packet. An emergency call without its
             // DSCP is better than none.
             Err(refusal @ Error::Firewall(_)) => {
-                firewall::apply(&ruleset.render(&open, Headers::Keep)?).await?;
+                firewall::apply(&ruleset.render(&open, &plan, Headers::Keep)?).await?;
                 warn!(%refusal, "tight-coupled traffic keeps its own DSCP and MSS");
                 Ok(())
             }
@@ -89,7 +115,7 @@ impl Host {
         }
     }
 
-    /// Closes what is open and removes the routing rules. The firewall stays.
+    /// Closes what is open and removes the routing rules and the queues. The firewall stays.
     pub async fn stop(&self) {
         self.upkeep.abort();
         if let Err(error) = self.set_forwarding(Vec::new()).await {
@@ -98,23 +124,15 @@ impl Host {
         if let Err(error) = routing::remove().await {
             warn!(%error, "cannot remove the routing rules");
         }
+        let mut trees = Trees::new(&self.radio_interfaces);
+        if let Err(error) = trees.apply(&Plan::default()).await {
+            warn!(%error, "cannot remove the queues");
+        }
     }
 }
 
 impl Drop for Host {
     fn drop(&mut self) {
         self.upkeep.abort();
-    }
-}
-
-async fn keep_up(settings: Settings) {
-    let mut failing = false;
-    loop {
-        tokio::time::sleep(RECHECK_INTERVAL).await;
-        let outcome = sysctl::apply(&settings);
-        if let (Err(error), false) = (&outcome, failing) {
-            warn!(%error, "an interface may not carry traffic");
-        }
-        failing = outcome.is_err();
     }
 }

@@ -7,7 +7,8 @@ use std::fmt::Display;
 use ipnet::IpNet;
 
 use super::{Error, Forwarding, PROBE_MARK, Settings};
-use crate::user_plane::{TUN_NAME, TUNNEL_MARK, TUNNEL_PORTS};
+use crate::priority::{HANDLE, Plan};
+use crate::user_plane::{LANES, TUN_NAME, TUNNEL_MARK, TUNNEL_PORTS, is_lane, lane_name};
 
 /// Radio number i routes the packets that are marked with this plus i.
 const FIRST_RADIO_MARK: usize = 0x100;
@@ -30,6 +31,7 @@ pub enum Headers {
 struct Openings {
     track: String,
     steer: String,
+    classify: String,
     forward: String,
 }
 
@@ -45,7 +47,7 @@ impl Ruleset {
             if !plain || reserved || name.len() > 15 {
                 return Err(Error::InterfaceName(name.clone()));
             }
-            if name == TUN_NAME || (name == lan && settings.radio_interfaces.contains(lan)) {
+            if is_lane(name) || (name == lan && settings.radio_interfaces.contains(lan)) {
                 return Err(Error::InterfaceReused(name.clone()));
             }
         }
@@ -53,18 +55,25 @@ impl Ruleset {
     }
 
     /// A script that replaces the table, whether or not it exists.
-    pub fn render(&self, open: &[Forwarding], headers: Headers) -> Result<String, Error> {
+    pub fn render(
+        &self,
+        open: &[Forwarding],
+        plan: &Plan,
+        headers: Headers,
+    ) -> Result<String, Error> {
         let mut openings = Openings::default();
         for forwarding in open {
-            self.open(forwarding, headers, &mut openings)?;
+            self.open(forwarding, plan, headers, &mut openings)?;
         }
         let Openings {
             track,
             steer,
+            classify,
             forward,
         } = openings;
         let lan = quoted(&self.settings.lan_interface);
         let tun = quoted(TUN_NAME);
+        let lanes = elements((0..LANES).map(|lane| quoted(&lane_name(lane))));
         let radios = elements(
             self.settings
                 .radio_interfaces
@@ -82,6 +91,7 @@ table inet frmcs
 delete table inet frmcs
 table inet frmcs {{
     set radios {{ type ifname; {radios} }}
+    set lanes {{ type ifname; {lanes} }}
     set own_v4 {{ type ipv4_addr; {own_v4} }}
     set own_v6 {{ type ipv6_addr; {own_v6} }}
 
@@ -100,7 +110,7 @@ table inet frmcs {{
     chain track_output {{
         type filter hook output priority raw
         meta mark {TUNNEL_MARK:#x} notrack accept
-        oifname {tun} goto into_tunnel
+        oifname @lanes goto into_tunnel
     }}
     # Of the gateway's own packets, only errors about what it forwards may enter a tunnel.
     chain into_tunnel {{
@@ -119,9 +129,9 @@ table inet frmcs {{
     chain forward {{
         type filter hook forward priority filter
         iifname {tun} oifname {lan} accept
-        iifname {lan} oifname {tun} ct state untracked accept
-{forward}        iifname {tun} drop
-        oifname {tun} drop
+        iifname {lan} oifname @lanes ct state untracked accept
+{classify}{forward}        iifname {tun} drop
+        oifname @lanes drop
         iifname @radios drop
         oifname @radios drop
     }}
@@ -156,6 +166,7 @@ table inet frmcs {{
     fn open(
         &self,
         forwarding: &Forwarding,
+        plan: &Plan,
         headers: Headers,
         rules: &mut Openings,
     ) -> Result<(), Error> {
@@ -196,6 +207,11 @@ table inet frmcs {{
             let outward = format!("{ip} saddr {addresses} {ip} daddr {networks}");
             let set_dscp = rewrite(format!("{ip} dscp set {}", forwarding.dscp & 0x3f));
             rules.track += &format!("        {outward} accept\n");
+            // Not before routing: the kernel resets the priority of the IPv4 that it forwards.
+            if let Some(class) = plan.class_of(&forwarding.application) {
+                rules.classify +=
+                    &format!("        {outward} meta priority set {HANDLE:x}:{class:x}\n");
+            }
             rules.steer += &format!(
                 "        iifname {lan} {outward} {running} meta mark set {mark:#x} {set_dscp} accept
         iifname {radio} ct direction reply ct original {ip} saddr {addresses} \
@@ -292,14 +308,16 @@ mod tests {
     #[test]
     fn an_unknown_radio_is_refused() {
         let open = Forwarding {
+            application: "cab-radio".into(),
             addresses: Vec::new(),
             networks: Vec::new(),
             radio: 1,
             dscp: 0,
         };
-        let outcome = ruleset("lan0", "wwan0")
-            .unwrap()
-            .render(&[open], Headers::Rewrite);
+        let outcome =
+            ruleset("lan0", "wwan0")
+                .unwrap()
+                .render(&[open], &Plan::default(), Headers::Rewrite);
         assert!(matches!(outcome, Err(Error::UnknownRadio(1))));
     }
 }

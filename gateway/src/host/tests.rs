@@ -280,6 +280,7 @@ fn forwarding(radio: usize) -> Forwarding {
         .map(|network| network.parse().unwrap())
         .collect();
     Forwarding {
+        application: "cab-radio".into(),
         addresses: APP.map(ip).into(),
         networks,
         radio,

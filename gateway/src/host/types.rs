@@ -4,6 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use crate::config::AppName;
+
 /// The interfaces that belong to the gateway. All others are left alone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -19,6 +21,7 @@ pub struct Settings {
 /// Where two of them cover the same packet, the earlier one counts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Forwarding {
+    pub application: AppName,
     pub addresses: Vec<IpAddr>,
     pub networks: Vec<IpNet>,
     /// The radio's position in [`Settings::radio_interfaces`].

@@ -43,6 +43,7 @@ pub enum AlarmKind {
     ClientFailing,
     StateNotWritable,
     FirewallFailing,
+    InterfaceFailing,
     ReloadRefused,
     CrlExpired,
     CertificateExpiring,
@@ -68,13 +69,14 @@ struct Standing {
 
 impl AlarmKind {
     /// With its name in the status, the log and the metrics.
-    pub const ALL: [(Self, &'static str); 11] = [
+    pub const ALL: [(Self, &'static str); 12] = [
         (Self::ClockWrong, "clock-wrong"),
         (Self::CertificateExpired, "certificate-expired"),
         (Self::RadioDown, "radio-down"),
         (Self::ClientFailing, "client-failing"),
         (Self::StateNotWritable, "state-not-writable"),
         (Self::FirewallFailing, "firewall-failing"),
+        (Self::InterfaceFailing, "interface-failing"),
         (Self::ReloadRefused, "reload-refused"),
         (Self::CrlExpired, "crl-expired"),
         (Self::CertificateExpiring, "certificate-expiring"),

@@ -102,6 +102,7 @@ impl Gateway {
                 "nftables",
                 self.forwarder.problem(),
             ),
+            (AlarmKind::InterfaceFailing, "kernel", self.host.problem()),
             (AlarmKind::OpsNotListening, "ops.listen", self.ops.problem()),
             (
                 AlarmKind::ReloadRefused,

@@ -98,5 +98,10 @@ impl Gateway {
                 handle.set_silence(self.config.timers.radio_silence);
             }
         }
+        let plan = self.host.plan().revised(&self.config);
+        if let Err(error) = self.plane.set_queueing(plan.queueing()) {
+            warn!(%error, "some applications share a TUN device");
+        }
+        self.host.set_plan(plan);
     }
 }

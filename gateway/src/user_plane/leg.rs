@@ -3,6 +3,7 @@
 //! It is never connected: a stranger's datagrams then reach us to be counted, and the kernel
 //! reports no ICMP error on it.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,11 +12,13 @@ use std::sync::atomic::AtomicU64;
 use nix::libc;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, MsgHdr, SockAddr, Socket, Type};
+use tracing::warn;
 
 use super::inbox::{CONTROL_HEADER, WORD};
 use super::packet::Family;
 use super::packet::gre::TunnelMtu;
-use super::{DropReason, LegSocket, Peer, SessionKey, TUNNEL_MARK, TUNNEL_PORTS};
+use super::{DropReason, LegSocket, Peer, SessionKey, Share, TUNNEL_MARK, TUNNEL_PORTS};
+use crate::config::AppName;
 
 /// Rides out a pause of our thread. The kernel takes the memory only while datagrams wait.
 const RECEIVE_BUFFER: usize = 2 << 20;
@@ -32,6 +35,10 @@ pub struct Leg {
     pub overflows: u32,
     /// Whether the kernel and the device take many datagrams in one send.
     pub segments: bool,
+    application: AppName,
+    share: Share,
+    /// The socket as it is without a share.
+    unshared: Share,
 }
 
 #[derive(Clone, Copy)]
@@ -73,7 +80,16 @@ impl Leg {
         // A kernel without GRO just delivers datagrams one by one.
         let _ = setsockopt(&socket, sockopt::UdpGroSegment, &true);
         ports.bind(&socket, &mut local)?;
+        let unshared = Share {
+            class: socket.priority()?,
+            // The kernel reports twice what it is told.
+            backlog: socket.send_buffer_size()? / 2,
+            batch: usize::MAX,
+        };
         Ok(Self {
+            application: wanted.application.clone(),
+            share: unshared,
+            unshared,
             segments: getsockopt(&socket, sockopt::UdpGsoSegment).is_ok(),
             socket,
             local,
@@ -86,9 +102,31 @@ impl Leg {
         })
     }
 
+    /// A datagram counts against the socket's buffer until it leaves the radio's queue.
+    pub fn take_share(&mut self, shares: &BTreeMap<(usize, AppName), Share>) {
+        let share = shares.get(&(self.radio, self.application.clone()));
+        let share = *share.unwrap_or(&self.unshared);
+        if std::mem::replace(&mut self.share, share) == share {
+            return;
+        }
+        let classed = self.socket.set_priority(share.class);
+        if let Err(error) = classed.and(self.socket.set_send_buffer_size(share.backlog)) {
+            warn!(%error, "a tunnel socket does not get its place in the radio's queue");
+        }
+    }
+
     /// Sends `datagrams`, each of `size` bytes but for a shorter last one, and never waits.
     /// A failure tells how many bytes went before it.
     pub fn send(&mut self, datagrams: &[u8], size: usize) -> Result<(), (usize, DropReason)> {
+        let batch = (self.share.batch / size).max(1) * size;
+        let mut batches = datagrams.chunks(batch).enumerate();
+        batches.try_for_each(|(index, datagrams)| {
+            self.send_batch(datagrams, size)
+                .map_err(|(sent, reason)| (index * batch + sent, reason))
+        })
+    }
+
+    fn send_batch(&mut self, datagrams: &[u8], size: usize) -> Result<(), (usize, DropReason)> {
         let peer = self.connection.ok_or((0, DropReason::NoLeg))?.peer;
         let peer = SockAddr::from(peer.address);
         if self.segments && datagrams.len() > size {

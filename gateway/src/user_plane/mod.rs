@@ -33,9 +33,13 @@ use tracing::error;
 pub use self::counters::{Counters, DropReason, Traffic};
 use self::engine::Engine;
 use self::poller::{Poller, Source};
-pub use self::types::{Event, Flow, LegId, LegSocket, Peer, SessionKey, Settings};
+use self::tun::Tun;
+pub use self::types::{Event, Flow, LegId, LegSocket, Peer, Queueing, SessionKey, Settings, Share};
 
+/// The first TUN device, and the only one that is written to.
 pub(crate) const TUN_NAME: &str = "frmcs0";
+/// The most TUN devices. The kernel takes some tens of milliseconds to remove each.
+pub(crate) const LANES: usize = 8;
 /// Above the kernel's ephemeral ports, and kept free of masqueraded flows.
 pub(crate) const TUNNEL_PORTS: RangeInclusive<u16> = 61_000..=65_535;
 /// The mark by which the firewall knows a tunnel socket.
@@ -122,6 +126,18 @@ impl UserPlane {
         self.shared.engine().set_link_mtu(radio, link_mtu);
     }
 
+    /// Applies to open legs too. A TUN device that is no longer needed stays.
+    pub fn set_queueing(&self, queueing: Queueing) -> io::Result<()> {
+        self.shared.engine().set_shares(queueing.shares);
+        let present = self.shared.engine().lanes();
+        for lane in present..queueing.lanes.min(LANES) {
+            // Packets do not wait for the kernel to make it.
+            let tun = Tun::create(&lane_name(lane))?;
+            self.shared.engine().add_lane(tun)?;
+        }
+        Ok(())
+    }
+
     pub fn counters(&self) -> Counters {
         self.shared.engine().counters()
     }
@@ -137,6 +153,14 @@ impl UserPlane {
         self.shared.poller.wake();
         !unanswered
     }
+}
+
+pub(crate) fn lane_name(lane: usize) -> String {
+    format!("frmcs{lane}")
+}
+
+pub(crate) fn is_lane(interface: &str) -> bool {
+    (0..LANES).any(|lane| interface == lane_name(lane))
 }
 
 impl Drop for UserPlane {
@@ -160,13 +184,15 @@ impl Shared {
             if ready.len() > 1 {
                 let engine = self.engine();
                 ready.sort_by_key(|source| match source {
-                    Source::Lan => Reverse(u32::MAX),
+                    // The lanes are in order of priority, but for the first, which takes the rest.
+                    Source::Lane(0) => Reverse(u32::MAX - LANES as u32),
+                    Source::Lane(lane) => Reverse(u32::MAX - *lane as u32),
                     Source::Leg(leg) => Reverse(engine.priority(*leg)),
                 });
             }
             for source in &ready {
                 match *source {
-                    Source::Lan => self.engine().serve_lan()?,
+                    Source::Lane(lane) => self.engine().serve_lane(lane)?,
                     Source::Leg(leg) => _ = self.engine().serve_leg(leg),
                 }
             }

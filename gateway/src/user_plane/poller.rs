@@ -1,4 +1,4 @@
-//! Waits for the TUN device and the sockets.
+//! Waits for the TUN devices and the sockets.
 //!
 //! It is level-triggered: a source that has more than its share is simply ready again, behind the
 //! others.
@@ -11,12 +11,12 @@ use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::LegId;
+use super::{LANES, LegId};
 
 const EVENTS: usize = 64;
 /// Leg ids count up from zero, and never get here.
-const LAN: u64 = u64::MAX;
-const WAKE: u64 = u64::MAX - 1;
+const FIRST_LANE: u64 = WAKE - LANES as u64;
+const WAKE: u64 = u64::MAX;
 
 pub struct Poller {
     epoll: Epoll,
@@ -25,7 +25,7 @@ pub struct Poller {
 
 #[derive(Clone, Copy)]
 pub enum Source {
-    Lan,
+    Lane(usize),
     Leg(LegId),
 }
 
@@ -79,8 +79,8 @@ impl Poller {
         ready.clear();
         for event in &events[..count] {
             match event.data() {
-                LAN => ready.push(Source::Lan),
                 WAKE => _ = self.wake.read(),
+                id @ FIRST_LANE.. => ready.push(Source::Lane((id - FIRST_LANE) as usize)),
                 id => ready.push(Source::Leg(LegId(id))),
             }
         }
@@ -91,7 +91,7 @@ impl Poller {
 impl Source {
     fn event(self, flags: EpollFlags) -> EpollEvent {
         match self {
-            Self::Lan => EpollEvent::new(flags, LAN),
+            Self::Lane(lane) => EpollEvent::new(flags, FIRST_LANE + lane as u64),
             Self::Leg(id) => EpollEvent::new(flags, id.0),
         }
     }

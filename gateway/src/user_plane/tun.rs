@@ -6,7 +6,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use tracing::debug;
 use tun_rs::{DeviceBuilder, SyncDevice};
 
-use super::TUN_NAME;
 use super::packet::coalesce::Offloads;
 use super::packet::offload;
 
@@ -25,10 +24,10 @@ pub struct Tun {
 
 impl Tun {
     /// Makes the device, which goes away with the process.
-    pub fn create() -> io::Result<Self> {
+    pub fn create(name: &str) -> io::Result<Self> {
         let build = |offload| {
             DeviceBuilder::new()
-                .name(TUN_NAME)
+                .name(name)
                 .mtu(MTU)
                 .offload(offload)
                 .build_sync()
@@ -39,7 +38,7 @@ impl Tun {
                 ErrorKind::PermissionDenied => "; the gateway needs CAP_NET_ADMIN and /dev/net/tun",
                 _ => "",
             };
-            let why = format!("cannot create the TUN device {TUN_NAME}: {error}{hint}");
+            let why = format!("cannot create the TUN device {name}: {error}{hint}");
             io::Error::new(error.kind(), why)
         })?;
         device.set_nonblocking(true)?;

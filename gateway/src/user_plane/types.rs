@@ -1,8 +1,11 @@
 //! The plain data in which `control` describes sessions and legs.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
+
+use crate::config::AppName;
 
 /// Names a session for as long as it lasts, whichever leg carries it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,6 +25,7 @@ pub struct Settings {
 /// Where a leg's socket is bound, and how its datagrams are marked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LegSocket {
+    pub application: AppName,
     /// The radio's position in the configuration.
     pub radio: usize,
     pub interface: String,
@@ -30,6 +34,26 @@ pub struct LegSocket {
     pub dscp: u8,
     /// Of legs that are ready at once, the one with the larger number is read first.
     pub priority: u32,
+}
+
+/// Where packets wait, before the user plane and after it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Queueing {
+    /// How many TUN devices there must be. Each has a queue of its own.
+    pub lanes: usize,
+    /// By radio and application, for the radios whose queue the gateway holds.
+    pub shares: BTreeMap<(usize, AppName), Share>,
+}
+
+/// What each leg of an application gets of a radio's queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share {
+    /// The traffic-control handle of the application's class.
+    pub class: u32,
+    /// About how many bytes the leg may have waiting.
+    pub backlog: usize,
+    /// The most bytes in a send of several datagrams.
+    pub batch: usize,
 }
 
 /// The far end of a leg, as its SDP gives it.

@@ -48,22 +48,23 @@ pub fn write(directory: &Directory, options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Sets or removes the `uplink-rate` of one radio in the train's configuration.
-pub fn set_uplink_rate(directory: &Directory, radio: &str, rate: Option<&str>) -> Result<()> {
+/// Sets or removes the `uplink-rate` of one radio in the train's configuration, and tells whether
+/// that changed it.
+pub fn set_uplink_rate(directory: &Directory, radio: &str, rate: Option<&str>) -> Result<bool> {
     let path = directory.config(GATEWAY);
     let mut config: Table = fs::read_to_string(&path)?.parse()?;
     let radios = config.get_mut("radios");
     let Some(radio) = radios.and_then(|radios| radios.get_mut(radio)?.as_table_mut()) else {
-        return Ok(());
+        return Ok(false);
     };
     if radio.get("uplink-rate").and_then(toml::Value::as_str) == rate {
-        return Ok(());
+        return Ok(false);
     }
     match rate {
         Some(rate) => radio.insert("uplink-rate".to_owned(), rate.into()),
         None => radio.remove("uplink-rate"),
     };
-    replace(&path, &config)
+    replace(&path, &config).map(|()| true)
 }
 
 /// Merges TOML over the configuration of the gateway on `host`.

@@ -11,6 +11,7 @@ mod lab;
 mod legacy;
 mod location;
 mod ops;
+mod priority;
 mod refusals;
 mod reload;
 mod restarts;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::radios::rate;
 use crate::config::{
     Category, Qos, RadioName,
     document::{Table, Value},
@@ -20,6 +21,7 @@ const KEYS: &[&str] = &[
     "priority",
     "dscp",
     "radios",
+    "max-rate",
     "data-basic",
     "data-critical",
     "video-basic",
@@ -78,6 +80,7 @@ fn uniform(qos: Qos, radios: Vec<RadioName>) -> Category {
         data_critical: qos,
         video_basic: qos,
         video_critical: qos,
+        max_rate: None,
         radios,
     }
 }
@@ -93,6 +96,7 @@ fn overridden(table: &Table<'_>, base: Qos, radios: Vec<RadioName>) -> Category 
         data_critical: read("data-critical"),
         video_basic: read("video-basic"),
         video_critical: read("video-critical"),
+        max_rate: table.optional("max-rate", rate),
         radios,
     }
 }

@@ -191,7 +191,7 @@ fn command(value: &Value<'_>) -> Option<Vec<String>> {
 }
 
 /// In the units of tc(8).
-fn rate(value: &Value<'_>) -> Option<u64> {
+pub(super) fn rate(value: &Value<'_>) -> Option<u64> {
     value.convert("a rate from 8kbit to 100gbit", "5mbit", |text| {
         let text = text.to_ascii_lowercase();
         let units = [("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9), ("bit", 1.0)];

@@ -12,6 +12,7 @@ const ALARMS = {
   "client-failing": ["bad", "Client not registered"],
   "state-not-writable": ["bad", "State cannot be stored"],
   "firewall-failing": ["bad", "Firewall cannot be set"],
+  "interface-failing": ["bad", "Interface cannot be set up"],
   "reload-refused": ["warn", "Reload refused"],
   "crl-expired": ["warn", "Revocation list overdue"],
   "certificate-expiring": ["warn", "Certificate expires soon"],

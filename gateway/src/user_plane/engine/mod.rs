@@ -3,7 +3,7 @@
 mod inbound;
 mod outbound;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,7 +21,11 @@ use super::packet::coalesce::Coalescer;
 use super::poller::{Poller, Source};
 use super::table::Table;
 use super::tun::{LONGEST_FRAME, Tun};
-use super::{Counters, DropReason, Event, Flow, LegId, LegSocket, Peer, SessionKey, Settings};
+use super::{
+    Counters, DropReason, Event, Flow, LegId, LegSocket, Peer, SessionKey, Settings, Share,
+    TUN_NAME,
+};
+use crate::config::AppName;
 
 /// More than a socket can hold, yet an end to reading from a peer that keeps sending.
 const TURNS_AT_CLOSE: usize = 1024;
@@ -35,10 +39,13 @@ pub struct Engine {
     poller: Arc<Poller>,
     ports: Ports,
     heard: HashMap<usize, Arc<AtomicU64>>,
+    shares: BTreeMap<(usize, AppName), Share>,
 }
 
 struct Core {
     tun: Tun,
+    /// The TUN devices after the first.
+    lanes: Vec<Tun>,
     table: Table,
     legs: HashMap<LegId, Leg>,
     hold: Hold,
@@ -55,11 +62,12 @@ impl Engine {
         poller: Arc<Poller>,
         events: mpsc::Sender<Event>,
     ) -> io::Result<Self> {
-        let tun = Tun::create()?;
-        poller.add(&tun, Source::Lan)?;
+        let tun = Tun::create(TUN_NAME)?;
+        poller.add(&tun, Source::Lane(0))?;
         let core = Core {
             coalescer: Coalescer::new(tun.offloads()),
             tun,
+            lanes: Vec::new(),
             table: Table::new(settings.lan_addresses),
             legs: HashMap::new(),
             hold: Hold::default(),
@@ -74,12 +82,30 @@ impl Engine {
             poller,
             ports: Ports::new(),
             heard: HashMap::new(),
+            shares: BTreeMap::new(),
         })
     }
 
     /// Carries a bounded share of what the LAN has sent. It fails only if the device is gone.
-    pub fn serve_lan(&mut self) -> io::Result<()> {
-        self.core.serve_lan(&mut self.frame)
+    pub fn serve_lane(&mut self, lane: usize) -> io::Result<()> {
+        self.core.serve_lane(lane, &mut self.frame)
+    }
+
+    pub fn lanes(&self) -> usize {
+        1 + self.core.lanes.len()
+    }
+
+    pub fn add_lane(&mut self, tun: Tun) -> io::Result<()> {
+        self.poller.add(&tun, Source::Lane(self.lanes()))?;
+        self.core.lanes.push(tun);
+        Ok(())
+    }
+
+    pub fn set_shares(&mut self, shares: BTreeMap<(usize, AppName), Share>) {
+        for leg in self.core.legs.values_mut() {
+            leg.take_share(&shares);
+        }
+        self.shares = shares;
     }
 
     /// Carries a bounded share of what a leg has received, and tells whether there may be more.
@@ -103,13 +129,14 @@ impl Engine {
     pub fn open_leg(&mut self, id: LegId, wanted: &LegSocket) -> io::Result<SocketAddr> {
         self.close_leg(id);
         let heard = self.heard(wanted.radio);
-        let leg = Leg::open(wanted, &mut self.ports, heard).map_err(|error| {
+        let mut leg = Leg::open(wanted, &mut self.ports, heard).map_err(|error| {
             let LegSocket {
                 local, interface, ..
             } = wanted;
             let why = format!("cannot open a tunnel socket at {local} on {interface}: {error}");
             io::Error::new(error.kind(), why)
         })?;
+        leg.take_share(&self.shares);
         // Registering may fail, so it is done here, where the caller can be told.
         self.poller.add_muted(&leg.socket, Source::Leg(id))?;
         let local = leg.local;
@@ -137,7 +164,9 @@ impl Engine {
             return;
         }
         // The last words of either end go first. The thread reports a device that is gone.
-        let _ = self.serve_lan();
+        for lane in 0..self.lanes() {
+            let _ = self.serve_lane(lane);
+        }
         for _ in 0..TURNS_AT_CLOSE {
             if !self.serve_leg(id) {
                 break;

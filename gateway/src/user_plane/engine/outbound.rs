@@ -10,7 +10,7 @@ use crate::user_plane::packet::{Packet, gre, icmp};
 use crate::user_plane::tun::LONGEST_FRAME;
 use crate::user_plane::{DropReason, Event, LegId, SessionKey};
 
-/// What the LAN may deliver before the legs have their turn.
+/// What one TUN device may deliver before the others and the legs have their turn.
 const FRAMES_PER_TURN: usize = 64;
 const BYTES_PER_TURN: usize = 256 * 1024;
 /// What one send may hold, in either family and on any kernel with UDP GSO.
@@ -50,10 +50,11 @@ impl Batch {
 }
 
 impl Core {
-    pub fn serve_lan(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+    pub fn serve_lane(&mut self, lane: usize, buffer: &mut [u8]) -> io::Result<()> {
         let (mut frames, mut bytes, mut outcome) = (0, 0, Ok(()));
         while frames < FRAMES_PER_TURN && bytes < BYTES_PER_TURN {
-            match self.tun.read(buffer) {
+            let further = lane.checked_sub(1).and_then(|index| self.lanes.get(index));
+            match further.unwrap_or(&self.tun).read(buffer) {
                 Ok(frame) => {
                     bytes += frame.len();
                     self.forward(frame);

@@ -183,6 +183,7 @@ fn a_full_socket_holds_up_no_other_session() {
         .sh("tc qdisc add dev wwan1 root tbf rate 8kbit burst 2k limit 100m");
     let (session, leg, plane) = (SessionKey(2), LegId(2), &train.gateway.plane);
     let socket = LegSocket {
+        application: "etcs".into(),
         radio: 1,
         interface: "wwan1".into(),
         local: ip("10.254.0.1"),

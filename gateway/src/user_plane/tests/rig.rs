@@ -64,6 +64,7 @@ impl End {
 
     pub fn open(&self, leg: LegId, family: usize, link_mtu: u16) -> SocketAddr {
         let socket = LegSocket {
+            application: "etcs".into(),
             radio: 0,
             interface: "wwan0".into(),
             local: ip(self.radio[family]),
