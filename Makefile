@@ -12,8 +12,9 @@ TEST_PACKAGES += modemmanager dbus-daemon
 TEST_PACKAGES += python3-jsonschema
 TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-client
 TEST_PACKAGES += python3-websockets sip-tester gpsd
+BENCH_PACKAGES := iperf3 sockperf openvpn wireguard-go wireguard-tools
 
-.PHONY: build demo test lint
+.PHONY: bench build demo test lint
 .NOTPARALLEL:
 
 build:
@@ -29,6 +30,12 @@ test: lint build
 	@scripts/need-packages $(LAB_PACKAGES) $(TEST_PACKAGES)
 	$(CARGO) test --locked --workspace --no-run
 	FRMCS_PROGRAMS=$(PROGRAMS) scripts/with-namespaces $(CARGO) test --frozen --workspace --no-fail-fast $(ONLY)
+
+# As root, on a machine that is otherwise idle. `make bench ONLY="tcp udp"` measures those rows.
+bench:
+	@scripts/need-packages $(BUILD_PACKAGES) $(LAB_PACKAGES) $(BENCH_PACKAGES)
+	$(CARGO) build --locked --release --workspace --bins
+	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release $(CARGO) bench --locked --workspace --bench speed -- $(ONLY)
 
 lint:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)

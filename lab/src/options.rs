@@ -39,6 +39,9 @@ pub struct Options {
     /// Settings of both service domains, such as '{"digest": "MD5", "relay": true}'
     #[arg(long, value_name = "JSON")]
     pub domain_settings: Option<String>,
+    /// More MC users, spare-1 and up, for applications that a patch adds to the train
+    #[arg(long, value_name = "N", default_value = "0")]
+    pub spare_users: u8,
     /// Do not wait for the train's gateway to be ready
     #[arg(long)]
     pub no_wait: bool,

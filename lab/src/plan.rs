@@ -328,6 +328,10 @@ impl Radio {
     }
 }
 
+pub fn spare_user(number: usize) -> String {
+    format!("spare-{number}")
+}
+
 pub fn static_id(host: &str) -> String {
     format!("{host}-1")
 }

@@ -5,6 +5,7 @@ use std::io::PipeWriter;
 use std::ops::Deref;
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use frmcs_lab::plan::GATEWAY;
@@ -15,6 +16,8 @@ use tempfile::TempDir;
 
 use crate::programs::{frmcs_lab, output_of, programs};
 use crate::slot::Slot;
+
+static SHOWS_LOGS: AtomicBool = AtomicBool::new(true);
 
 /// Ends when it is dropped, or when the test's process dies. The test runner shows the ends of its
 /// logs if the test has failed. With `FRMCS_KEEP` set, its directory stays.
@@ -48,6 +51,11 @@ impl Lab {
             options: options.iter().map(|&option| option.to_owned()).collect(),
             patches: Vec::new(),
         }
+    }
+
+    /// For a program whose output no test runner holds back.
+    pub fn never_show_logs() {
+        SHOWS_LOGS.store(false, Relaxed);
     }
 
     pub fn path(&self) -> &Path {
@@ -228,7 +236,7 @@ impl Drop for Lab {
         let mut panicked = Vec::new();
         for host in self.logging_hosts() {
             let log = directory.log(&host);
-            if !log.is_empty() {
+            if !log.is_empty() && SHOWS_LOGS.load(Relaxed) {
                 let lines = if host == GATEWAY { 40 } else { 12 };
                 println!("{}", directory.log_tail(&host, lines));
             }

@@ -17,6 +17,8 @@ use crate::plan::{self, ABROAD, Addresses, Domain, HOME};
 /// Also draws every user's password, and writes it where the gateways' files point.
 pub fn specs(directory: &Directory, options: &Options) -> Result<Vec<(String, Spec)>> {
     let settings = settings(options).context("--domain-settings")?;
+    let spares = Vec::from_iter((1..=options.spare_users.into()).map(plan::spare_user));
+    let subscribers = |domain| subscribers(domain, &spares);
     let mut passwords = BTreeMap::new();
     for (name, _) in plan::DOMAINS.into_iter().flat_map(subscribers) {
         passwords.insert(name, uuid::Uuid::new_v4().simple().to_string());
@@ -84,7 +86,7 @@ fn settings(options: &Options) -> Result<Settings> {
     Ok(serde_json::from_value(settings.into())?)
 }
 
-fn subscribers(domain: Domain) -> Vec<(&'static str, UserKind)> {
+fn subscribers(domain: Domain, spares: &[String]) -> Vec<(&str, UserKind)> {
     let train_kind = if domain == HOME {
         UserKind::Data
     } else {
@@ -92,11 +94,12 @@ fn subscribers(domain: Domain) -> Vec<(&'static str, UserKind)> {
         UserKind::Visitor { home }
     };
     let train = plan::APPS.iter().flat_map(|app| app.users);
-    let train = train.chain(&plan::DRIVERS);
+    let train = train.chain(&plan::DRIVERS).copied();
     let remotes = plan::REMOTES.into_iter();
     let remotes = remotes.filter(|remote| remote.domains().contains(&domain));
     train
-        .map(|&name| (name, train_kind.clone()))
+        .chain(spares.iter().map(String::as_str))
+        .map(|name| (name, train_kind.clone()))
         .chain(remotes.map(|remote| (remote.name, UserKind::Data)))
         .chain([(plan::CAB_RADIO, UserKind::Voice)])
         .collect()
