@@ -10,6 +10,7 @@ LINT_PACKAGES := shellcheck
 TEST_PACKAGES := curl util-linux
 TEST_PACKAGES += modemmanager dbus-daemon
 TEST_PACKAGES += python3-jsonschema
+TEST_PACKAGES += tshark
 TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-client
 TEST_PACKAGES += python3-websockets sip-tester gpsd
 BENCH_PACKAGES := iperf3 sockperf openvpn wireguard-go wireguard-tools

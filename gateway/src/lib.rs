@@ -11,5 +11,6 @@ pub mod obapp;
 pub mod ops;
 mod priority;
 pub mod radio;
+pub mod recorder;
 pub mod runtime;
 pub mod user_plane;

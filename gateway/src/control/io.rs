@@ -7,10 +7,10 @@ use std::{
 };
 
 use mcx_client::{CallId, ClientConfig, FunctionalAlias, Offer, Path, Query, QueryId, Rejection};
-use obapp_api::{DynamicId, Event};
+use obapp_api::{DynamicId, Event, SessionId};
 
 use super::{
-    Saved,
+    Note, Saved,
     api::{Answer, Operation, Request},
 };
 use crate::{
@@ -86,6 +86,8 @@ pub enum Action {
     /// All that tight-coupled applications may reach.
     Forward(Vec<Forwarding>),
     Save(Saved),
+    /// For the flight recorder.
+    Note(SessionId, Note),
 }
 
 #[derive(Debug)]

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use mcx_client::{CallId, MediaPeer};
 
 use super::{
-    Action, ClientKey, ClientOrder, Control, PlaneOrder, Review, radios::Bearer, sessions::Session,
-    timer::Timer,
+    Action, ClientKey, ClientOrder, Control, Note, PlaneOrder, Review, radios::Bearer,
+    sessions::Session, timer::Timer,
 };
 use crate::{
     config::Qos,
@@ -44,6 +44,15 @@ impl Control {
         let id = LegId(self.next_serial());
         let bearer = self.clients.get(&client_key)?.bearer.clone()?;
         self.sessions.get_mut(key)?.next = Some(call);
+        let (client, radio) = (client_key, bearer.radio.clone());
+        self.note(
+            self.sessions.get(key)?.id,
+            Note::NewLeg {
+                call,
+                client,
+                radio,
+            },
+        );
         let leg = Leg {
             id,
             session: key,

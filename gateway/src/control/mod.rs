@@ -11,6 +11,7 @@ mod addresses;
 mod aliases;
 mod bindings;
 mod clients;
+mod diagnosis;
 mod incoming;
 mod io;
 mod legs;
@@ -56,6 +57,7 @@ use self::{
     transition::Transition,
 };
 pub use self::{
+    diagnosis::{ClientStep, Lookup, Note, Progress, StepOutcome},
     io::{Action, ClientKey, ClientOrder, Input, Now, Operator, PlaneOrder, Ticket},
     saved::Saved,
     status::*,

@@ -11,7 +11,7 @@ use obapp_api::SessionCause;
 use tracing::info;
 
 use super::{
-    Action, ClientKey, ClientOrder, Control, PlaneOrder,
+    Action, ClientKey, ClientOrder, Control, Note, PlaneOrder,
     legs::Leg,
     outgoing::RETRIES,
     sessions::{Phase, Session},
@@ -107,8 +107,10 @@ impl Control {
         }
         if let Some(old) = session.active.replace(call) {
             info!(session = %session.id, radio = %leg.bearer.radio, "session moved");
+            let (id, moved) = (session.id, Note::Moved(leg.bearer.radio.clone()));
             session.draining.push(old);
             let surplus = (session.draining.len() > MAX_DRAINING).then(|| session.draining[0]);
+            self.note(id, moved);
             self.start_timer(Timer::Leg(old), drain);
             if let Some(oldest) = surplus {
                 self.abandon(oldest);

@@ -14,7 +14,7 @@ use obapp_api::{
 use tracing::info;
 
 use super::{
-    Action, ClientOrder, Control, PlaneOrder, Profile, api::Reply, bindings::forbidden,
+    Action, ClientOrder, Control, Note, PlaneOrder, Profile, api::Reply, bindings::forbidden,
     seats::SeatKey, timer::Timer,
 };
 use crate::{
@@ -227,6 +227,12 @@ impl Control {
         if let Some(app) = self.apps.get_mut(&session.profile.app.name) {
             app.sessions.insert(key);
         }
+        let began = Note::Began {
+            application: session.profile.app.name.clone(),
+            outgoing: session.is_outgoing(),
+            remote: session.remote_id.clone(),
+        };
+        self.note(session.id, began);
         self.sessions.insert(key, session);
     }
 
@@ -373,6 +379,7 @@ impl Control {
         let session = self.sessions.remove(key)?;
         let application = &session.profile.app.name;
         info!(%application, session = %session.id, why = detail, "session ended");
+        self.note(session.id, Note::Ended(detail.into()));
         if let Some(app) = self.apps.get_mut(application) {
             app.sessions.remove(&key);
         }

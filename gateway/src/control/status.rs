@@ -8,7 +8,7 @@ use obapp_api::{AliasState, SessionId};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ClientKey, Control,
+    ClientKey, Control, Progress,
     aliases::wire_state,
     clients::Client,
     radios::Radio,
@@ -17,6 +17,7 @@ use super::{
 use crate::{
     config::{AppName, DomainName, Plmn, RadioName},
     naming::TrainData,
+    radio::Obstacle,
     user_plane::{Counters, DropReason, Traffic},
 };
 
@@ -54,6 +55,8 @@ pub struct RadioView {
     pub signal_percent: Option<u8>,
     /// Tunnel sockets.
     pub legs: usize,
+    /// The kind of `problem`.
+    pub obstacle: Option<Obstacle>,
     pub problem: Option<String>,
 }
 
@@ -67,6 +70,10 @@ pub struct ClientView {
     pub radio: Option<RadioName>,
     pub ready: bool,
     pub aliases: BTreeMap<String, AliasState>,
+    /// Its user belongs to another domain, and so migrates.
+    pub visiting: bool,
+    /// Where `problem` lies.
+    pub progress: Option<Progress>,
     pub problem: Option<String>,
 }
 
@@ -203,6 +210,9 @@ impl Control {
             sinr_db: status.signal.sinr_db,
             signal_percent: status.signal.percent,
             legs: radio.legs,
+            obstacle: (status.obstacle)
+                .or(status.silent.then_some(Obstacle::Silent))
+                .or(status.link.is_none().then_some(Obstacle::Starting)),
             problem: status
                 .problem
                 .clone()
@@ -220,6 +230,8 @@ impl Control {
             domain: client.domain.clone(),
             radio: client.bearer.as_ref().map(|bearer| bearer.radio.clone()),
             ready: problem.is_none(),
+            visiting: *self.home_of(client) != client.domain,
+            progress: self.progress(client),
             aliases: aliases
                 .map(|(alias, state)| (alias.to_string(), wire_state(state)))
                 .collect(),

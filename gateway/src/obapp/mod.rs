@@ -30,6 +30,7 @@ pub(crate) use self::listener::bind_all;
 pub use self::streams::{Overflow, Streams};
 pub use self::tls::{Tls, TlsError};
 use crate::control::api::{Answer, CertificateNames, Request};
+pub(crate) use routes::render;
 
 /// A request on its way to `control`. While the queue is full, requests wait their turn; one that
 /// is not answered within [`Limits::answer_time`], or whose sender is dropped, gets 503.

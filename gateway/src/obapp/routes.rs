@@ -103,7 +103,7 @@ pub(super) fn registration(input: &Input) -> Result<RegisterRequest, ApiError> {
 }
 
 /// The HTTP status and the JSON body of a reply.
-pub(super) fn render(reply: &Reply) -> (StatusCode, Option<Value>) {
+pub(crate) fn render(reply: &Reply) -> (StatusCode, Option<Value>) {
     let (status, body) = match reply {
         Reply::Done => return (StatusCode::NO_CONTENT, None),
         Reply::Registered(registration) => (StatusCode::CREATED, json!(registration)),

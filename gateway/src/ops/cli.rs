@@ -12,13 +12,14 @@ use obapp_api::{Alias, AliasList, AliasOutcome, AliasRequest, AliasState, TrainD
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    init,
+    doctor, init,
     logging::Log,
     manual,
     overview::Overview,
     pki::Bench,
     report::{Report, printable},
     socket::{self, Request},
+    trace,
 };
 use crate::{config, naming::TrainField, runtime};
 
@@ -56,6 +57,10 @@ enum Command {
     },
     /// Succeed if control and the user plane both answer, whatever the radio coverage
     Health,
+    /// Check each link from the configuration to the aliases, and name the first broken one
+    Doctor,
+    /// List the sessions in the flight recorder, or show or export what was exchanged
+    Trace(trace::Arguments),
     /// Trigger the transition to a service domain; returns once it is accepted
     Transition { domain: String },
     /// List, activate or deactivate an application's functional aliases
@@ -204,6 +209,8 @@ fn execute(command: Command, file: &Path) -> Result<()> {
             ask::<()>(file, Request::Health)?;
             say("healthy".into())
         }
+        Command::Doctor => doctor::run(file),
+        Command::Trace(arguments) => trace::run(file, arguments),
         Command::Transition { domain } => {
             ask::<()>(
                 file,

@@ -2,6 +2,7 @@
 
 pub mod alarms;
 pub mod cli;
+pub mod doctor;
 pub mod http;
 pub mod init;
 pub mod logging;
@@ -13,3 +14,4 @@ mod report;
 pub mod socket;
 pub mod state;
 pub mod systemd;
+mod trace;

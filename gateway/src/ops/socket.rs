@@ -23,13 +23,14 @@ use tokio::{
 };
 use tracing::debug;
 
-use super::overview::Overview;
+use super::{doctor::probe::Plan, overview::Overview};
 use crate::{
     control::{
         Operator,
         api::{Answer, Operation, Reply},
     },
     naming::TrainField,
+    recorder::{Recorder, Selection},
 };
 
 const MAX_REQUEST: u64 = 64 << 10;
@@ -45,6 +46,10 @@ pub enum Request {
     Status,
     Health,
     Reload,
+    Probe,
+    Trace {
+        selection: Selection,
+    },
     Transition {
         domain: String,
     },
@@ -79,6 +84,8 @@ pub enum Call {
     Reload(ReloadReply),
     /// Answered by [`UserPlane::ping`](crate::user_plane::UserPlane::ping).
     Ping(oneshot::Sender<bool>),
+    Probe(oneshot::Sender<Plan>),
+    Recorder(oneshot::Sender<Recorder>),
     Operate(Operator, oneshot::Sender<Answer>),
 }
 
@@ -235,6 +242,14 @@ async fn answer(line: &str, calls: &mpsc::Sender<Call>) -> Result<Value> {
             return Ok(to_value(
                 outcome.map_err(|why| anyhow!("nothing was reloaded:\n{why}"))?,
             )?);
+        }
+        Request::Probe => {
+            let plan = call(calls, Call::Probe).await?;
+            return Ok(to_value(plan.carry_out().await?)?);
+        }
+        Request::Trace { selection } => {
+            let recording = call(calls, Call::Recorder).await?.read(&selection);
+            return Ok(to_value(recording.map_err(|why| anyhow!(why))?)?);
         }
         Request::Transition { domain } => Operator::Transition(domain),
         Request::ListAliases { app } => Operator::Aliases(app, Operation::ListAliases),

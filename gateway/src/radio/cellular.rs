@@ -15,7 +15,7 @@ use super::modem::{Alerts, Bearer, Fault, Modem, Search, Service, State};
 use super::pin::PinGuard;
 use super::shared::Shared;
 use super::supervisor::{Action, Condition, Session, Step, Supervisor, Traffic};
-use super::{Link, RadioStatus};
+use super::{Link, Obstacle, RadioStatus};
 use crate::config::{self, Plmn};
 
 const POWER_CYCLE_TIME: Duration = Duration::from_secs(60);
@@ -129,11 +129,12 @@ impl<M: Modem> Cellular<'_, M> {
     }
 
     async fn assess(&mut self, seen: Result<State, Fault>) -> (Condition, RadioStatus) {
-        let down = |condition, problem: &str| {
+        let down = |condition, obstacle, problem: &str| {
             (
                 condition,
                 RadioStatus {
                     problem: Some(problem.into()),
+                    obstacle: Some(obstacle),
                     ..RadioStatus::default()
                 },
             )
@@ -144,24 +145,45 @@ impl<M: Modem> Cellular<'_, M> {
         match seen {
             Ok(State::Registered(service)) => self.serve(service).await,
             Ok(State::Unregistered { search, manual }) => {
-                let problem = match search {
-                    Search::Denied => "the network denies registration: check the subscription",
-                    Search::Searching | Search::Stopped => "no coverage",
+                let (obstacle, problem) = match search {
+                    Search::Denied => (
+                        Obstacle::Denied,
+                        "the network denies registration: check the subscription",
+                    ),
+                    Search::Searching | Search::Stopped => (Obstacle::NoCoverage, "no coverage"),
                 };
-                down(Condition::Unregistered { search, manual }, problem)
+                down(
+                    Condition::Unregistered { search, manual },
+                    obstacle,
+                    problem,
+                )
             }
-            Ok(State::RadioOff) => down(Condition::RadioOff, "the module's radio is off"),
+            Ok(State::RadioOff) => down(
+                Condition::RadioOff,
+                Obstacle::Module,
+                "the module's radio is off",
+            ),
             Ok(State::PinWanted { attempts }) => match self.pin.permit(attempts).await {
-                Ok(()) => down(Condition::Locked, "the SIM wants its PIN"),
-                Err(why) => down(Condition::Blocked, &why),
+                Ok(()) => down(
+                    Condition::Locked,
+                    Obstacle::SimLocked,
+                    "the SIM wants its PIN",
+                ),
+                Err(why) => down(Condition::Blocked, Obstacle::SimLocked, &why),
             },
-            Ok(State::Barred(why)) => down(Condition::Blocked, &why),
-            Ok(State::NotReady(why)) => down(Condition::NotReady, &why),
-            Err(Fault::Gone(why)) => down(Condition::Unreachable { link: false }, &why),
+            Ok(State::Barred(why)) => down(Condition::Blocked, Obstacle::SimLocked, &why),
+            Ok(State::NotReady(why)) => down(Condition::NotReady, Obstacle::Module, &why),
+            Ok(State::NoWorkingSim(why)) => down(Condition::NotReady, Obstacle::Sim, &why),
+            Err(Fault::Gone(why)) => down(
+                Condition::Unreachable { link: false },
+                Obstacle::Module,
+                &why,
+            ),
             Err(fault) => {
                 // Nothing is known of the bearer, so it is left to the liveness check.
                 let mut status = self.host.shared.status.borrow().clone();
                 status.problem = Some(fault.to_string());
+                status.obstacle = Some(Obstacle::Module);
                 match fault {
                     Fault::NoManager(_) => (Condition::Blocked, status),
                     _ => (
@@ -189,21 +211,23 @@ impl<M: Modem> Cellular<'_, M> {
         let link = match bearer {
             _ if !in_use && !self.supervisor.selection.accepts(plmn) => Err((
                 Session::Down,
+                Obstacle::OtherNetwork,
                 format!("on network {plmn}, which is not the one wanted"),
             )),
             None => Err((
                 Session::Down,
+                Obstacle::NoBearer,
                 format!("no PDU session to {}", self.config.dnn),
             )),
-            Some(Err(why)) => Err((Session::Unusable, why)),
+            Some(Err(why)) => Err((Session::Unusable, Obstacle::NoBearer, why)),
             Some(Ok(bearer)) => {
                 let link = self.host.bring_up(bearer, plmn).await;
-                link.map_err(|error| (Session::Unusable, error.to_string()))
+                link.map_err(|error| (Session::Unusable, Obstacle::Interface, error.to_string()))
             }
         };
-        let (session, link, problem) = match link {
-            Ok(link) => (Session::Up, Some(link), None),
-            Err((session, why)) => (session, None, Some(why)),
+        let (session, link, obstacle, problem) = match link {
+            Ok(link) => (Session::Up, Some(link), None, None),
+            Err((session, obstacle, why)) => (session, None, Some(obstacle), Some(why)),
         };
         let status = RadioStatus {
             link,
@@ -211,6 +235,7 @@ impl<M: Modem> Cellular<'_, M> {
             cell,
             signal,
             problem,
+            obstacle,
             ..RadioStatus::default()
         };
         (Condition::Registered { plmn, session }, status)
@@ -335,6 +360,7 @@ impl Host<'_> {
             self.publish(RadioStatus {
                 link: None,
                 problem: Some(why.into()),
+                obstacle: Some(Obstacle::Starting),
                 ..status
             })
             .await;

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering;
 
 use tokio::sync::watch;
 
-use super::Link;
 use super::interface::Interface;
 use super::shared::Shared;
+use super::{Link, Obstacle};
 use crate::config::Plmn;
 
 /// Follows the interface's carrier and addresses.
@@ -40,6 +40,7 @@ pub async fn run(
         shared.update(|status| {
             status.asked = asked;
             status.link = link.as_ref().ok().cloned();
+            status.obstacle = link.is_err().then_some(Obstacle::Interface);
             status.problem = link.as_ref().err().map(ToString::to_string);
         });
         if link.is_err() {

@@ -31,10 +31,11 @@ use tokio::task::JoinHandle;
 use tracing::{Instrument, info_span, warn};
 
 use crate::config::{self, Plmn, RadioKind, RadioName};
+use crate::recorder::{AtLog, Recorder};
 use interface::Interface;
 use modem::Alerts;
 use shared::{Shared, Timing};
-pub use status::{Link, Ncgi, RadioStatus, Signal, Watch};
+pub use status::{Link, Ncgi, Obstacle, RadioStatus, Signal, Watch};
 
 /// All that a radio needs to start.
 #[derive(Clone, Debug)]
@@ -48,6 +49,7 @@ pub struct Settings {
     pub heard: Arc<AtomicU64>,
     /// The network to select first.
     pub initial: Option<Plmn>,
+    pub recorder: Recorder,
 }
 
 /// Starts a radio on a task of its own.
@@ -136,12 +138,13 @@ async fn drive(
 ) {
     let radio = &shared.settings.radio;
     let alerts = Arc::new(Alerts::default());
+    let log = AtLog::new(&shared.settings.recorder, &radio.name);
     match &radio.kind {
         RadioKind::Fixed { gateways, dns } => {
             fixed::run(shared, interface, requests, gateways, dns).await;
         }
         RadioKind::At { port, modem } => {
-            let driver = at::Driver::new(port, modem, &alerts, shared.timing);
+            let driver = at::Driver::new(port, modem, &alerts, shared.timing, log);
             cellular::run(shared, interface, requests, modem, &alerts, driver).await;
         }
         RadioKind::ModemManager {
@@ -154,7 +157,8 @@ async fn drive(
                 device: device.clone(),
                 interface: radio.interface.clone(),
             };
-            let driver = manager::Driver::new(place, port.as_ref(), modem, &alerts, shared.timing);
+            let driver =
+                manager::Driver::new(place, port.as_ref(), modem, &alerts, shared.timing, log);
             cellular::run(shared, interface, requests, modem, &alerts, driver).await;
         }
     }

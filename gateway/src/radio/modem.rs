@@ -32,8 +32,9 @@ pub trait Modem {
 /// How far a module has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum State {
-    /// Starting, or without a working SIM.
+    /// Starting, or failed.
     NotReady(String),
+    NoWorkingSim(String),
     PinWanted {
         attempts: Option<u32>,
     },

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use mcx_client::{Endpoint, Transport};
+use serde::{Deserialize, Serialize};
 
 use crate::config::Plmn;
 
@@ -24,6 +25,24 @@ pub struct RadioStatus {
     pub signal: Signal,
     /// Why the radio is not up, in an integrator's words.
     pub problem: Option<String>,
+    /// The kind of `problem`, unless that is the silence.
+    pub obstacle: Option<Obstacle>,
+}
+
+/// What keeps a radio from being up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Obstacle {
+    Starting,
+    Module,
+    Sim,
+    SimLocked,
+    NoCoverage,
+    Denied,
+    OtherNetwork,
+    NoBearer,
+    Interface,
+    Silent,
 }
 
 /// A way out that is ready for traffic.

@@ -9,7 +9,7 @@ mod reload;
 use std::{
     collections::BTreeMap,
     ops::ControlFlow,
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
@@ -31,6 +31,7 @@ use crate::{
     location::{self, Fix, Locator},
     obapp,
     ops::{
+        doctor::probe::Plan,
         http,
         logging::Log,
         socket::{self, Call, ReloadReply},
@@ -38,6 +39,7 @@ use crate::{
         systemd,
     },
     radio::{self, RadioHandle, RadioStatus},
+    recorder::{Recorder, Tap},
     user_plane::{self, UserPlane},
 };
 
@@ -72,7 +74,9 @@ pub async fn run(config: Config, file: &Path, log: Log) -> Result<()> {
 
 struct Gateway {
     config: Arc<Config>,
+    file: PathBuf,
     control: Control,
+    tap: Tap,
     server: obapp::Server,
     outbox: Outbox,
     clients: Clients,
@@ -149,12 +153,14 @@ impl Gateway {
 
         let store = Store::new(&config.state_dir);
         let control = Control::new(config.clone(), store.load(), now());
+        let recorder = Recorder::default();
         let radios = config.radios.iter().map(|(name, radio)| {
             let settings = radio::Settings {
                 radio: radio.clone(),
                 state_dir: config.state_dir.clone(),
                 silence: config.timers.radio_silence,
                 heard: plane.heard(radio.index),
+                recorder: recorder.clone(),
                 initial: control.initial_plmn(name),
             };
             (name.clone(), radio::start(settings, radio_sender.clone()))
@@ -162,7 +168,9 @@ impl Gateway {
         let firewall = host.clone();
         let gateway = Self {
             radios: radios.collect(),
+            file: file.to_owned(),
             control,
+            tap: Tap::new(recorder),
             server,
             outbox: Outbox::new(streams),
             clients: Clients::new(client_sender),
@@ -210,6 +218,15 @@ impl Gateway {
                     let _ = self.reloads.try_send(reply);
                     return ControlFlow::Continue(());
                 }
+                Call::Probe(reply) => {
+                    let (file, lookups) = (self.file.clone(), self.control.lookups());
+                    let _ = reply.send(Plan { file, lookups });
+                    return ControlFlow::Continue(());
+                }
+                Call::Recorder(reply) => {
+                    let _ = reply.send(self.tap.recorder().clone());
+                    return ControlFlow::Continue(());
+                }
                 Call::Status(reply) => {
                     let _ = reply.send(self.overview());
                     return ControlFlow::Continue(());
@@ -241,6 +258,7 @@ impl Gateway {
     }
 
     fn feed(&mut self, input: Input) {
+        self.tap.input(&input);
         self.control.handle(input, now());
         self.carry_out();
     }
@@ -263,8 +281,10 @@ impl Gateway {
     }
 
     /// Returns what `control` must know of the outcome.
-    fn perform(&mut self, action: Action) -> Option<Input> {
+    fn perform(&mut self, mut action: Action) -> Option<Input> {
+        self.tap.action(&mut action, &self.control);
         match action {
+            Action::Note(..) => {}
             Action::Reply(ticket, answer) => self.outbox.reply(ticket, answer),
             Action::OpenEvents(binding) => self.outbox.open(binding),
             Action::Notify(binding, event) => self.outbox.notify(binding, Some(event)),

@@ -15,6 +15,8 @@ const MAX_REPLY_LINES: usize = 64;
 pub struct Dialogue {
     line: Vec<u8>,
     pending: Option<Pending>,
+    /// The unsolicited codes that the last `feed` knew.
+    pub codes: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,12 +68,18 @@ impl Dialogue {
 
     pub fn feed(&mut self, bytes: &[u8]) -> Vec<Heard> {
         let mut heard = Vec::new();
+        self.codes.clear();
         for &byte in bytes {
             match byte {
                 b'\r' | b'\n' => {
                     let line = std::mem::take(&mut self.line);
                     if line.len() < MAX_LINE {
-                        heard.extend(self.sort(String::from_utf8_lossy(&line).trim()));
+                        let line = String::from_utf8_lossy(&line);
+                        let meaning = self.sort(line.trim());
+                        if matches!(meaning, Some(Heard::Lost | Heard::Changed)) {
+                            self.codes.push(line.trim().into());
+                        }
+                        heard.extend(meaning);
                     }
                 }
                 // Noise from a port that has just come up.

@@ -17,6 +17,7 @@ use super::modem::{
 };
 use super::shared::Timing;
 use crate::config::{self, Plmn};
+use crate::recorder::AtLog;
 use dialogue::{Heard, INCORRECT_PASSWORD, Refusal, SIM_NOT_INSERTED};
 use parse::{Fields, Registration};
 pub use port::Port;
@@ -45,9 +46,10 @@ impl Driver {
         config: &config::Modem,
         alerts: &Arc<Alerts>,
         timing: Timing,
+        log: AtLog,
     ) -> Self {
         let alerts = alerts.clone();
-        let port = Port::new(port, timing.answer, move |heard| match heard {
+        let port = Port::new(port, timing.answer, log, move |heard| match heard {
             Heard::Lost => alerts.lost.notify_one(),
             _ => alerts.changed.notify_one(),
         });
@@ -89,10 +91,12 @@ impl Driver {
                     ))
                 }
                 Ok(code) => {
-                    State::NotReady(format!("the SIM is not ready ({})", code.escape_debug()))
+                    State::NoWorkingSim(format!("the SIM is not ready ({})", code.escape_debug()))
                 }
-                Err(Refusal(Some(SIM_NOT_INSERTED))) => State::NotReady("there is no SIM".into()),
-                Err(refusal) => State::NotReady(format!("the SIM is not ready ({refusal})")),
+                Err(Refusal(Some(SIM_NOT_INSERTED))) => {
+                    State::NoWorkingSim("there is no SIM".into())
+                }
+                Err(refusal) => State::NoWorkingSim(format!("the SIM is not ready ({refusal})")),
             },
         ))
     }

@@ -13,6 +13,7 @@ use zeroize::Zeroizing;
 use super::dialogue::{Dialogue, Heard, Refusal, name_of};
 use crate::config;
 use crate::radio::modem::Fault;
+use crate::recorder::AtLog;
 
 /// What came of a command that reached the module.
 pub type Reply = Result<Vec<String>, Refusal>;
@@ -20,6 +21,7 @@ pub type Reply = Result<Vec<String>, Refusal>;
 pub struct Port {
     config: config::SerialPort,
     answer_time: Duration,
+    log: AtLog,
     /// Told of unsolicited codes, and of the port's end as a loss.
     listener: Arc<dyn Fn(Heard) + Send + Sync>,
     open: Option<Open>,
@@ -49,11 +51,13 @@ impl Port {
     pub fn new(
         config: &config::SerialPort,
         answer_time: Duration,
+        log: AtLog,
         listener: impl Fn(Heard) + Send + Sync + 'static,
     ) -> Self {
         Self {
             config: config.clone(),
             answer_time,
+            log,
             listener: Arc::new(listener),
             open: None,
         }
@@ -94,16 +98,16 @@ impl Port {
         Ok(reply)
     }
 
-    async fn connect(&self) -> Result<Open, Fault> {
+    async fn connect(&mut self) -> Result<Open, Fault> {
         let config::SerialPort { path, baud_rate } = &self.config;
         let serial = SerialPort::open(path, *baud_rate)
             .and_then(|serial| serial.discard_input_buffer().map(|()| Serial(serial)))
             .map_err(|error| Fault::Gone(format!("cannot open {}: {error}", path.display())))?;
         let (requests, queue) = mpsc::channel(1);
-        let listener = self.listener.clone();
+        let (listener, log) = (self.listener.clone(), self.log.clone());
         let mut reader = JoinSet::new();
         reader.spawn(async move {
-            if let Err(error) = serve(serial, queue, &*listener).await {
+            if let Err(error) = serve(serial, queue, &*listener, &log).await {
                 trace!(%error, "the AT port has ended");
                 listener(Heard::Lost);
             }
@@ -123,7 +127,7 @@ impl Port {
     }
 
     async fn send(
-        &self,
+        &mut self,
         open: &Open,
         command: &str,
         needs_line: bool,
@@ -140,7 +144,16 @@ impl Port {
             open.requests.send(request).await.ok()?;
             replied.await.ok()
         };
+        let asked = self.log.command(name, command);
         let outcome = timeout(limit, exchange).await;
+        let answer = match &outcome {
+            Ok(Some(Ok(lines))) => (lines.iter().map(|line| format!("{name}: {line} ")))
+                .chain(["OK".into()])
+                .collect(),
+            Ok(Some(Err(refusal))) => format!("ERROR ({refusal})"),
+            Ok(None) | Err(_) => "(no answer)".into(),
+        };
+        self.log.answer(asked, answer);
         trace!(command = name, ?outcome);
         match outcome {
             Ok(Some(reply)) => Ok(reply),
@@ -165,6 +178,7 @@ async fn serve(
     serial: Serial,
     mut requests: mpsc::Receiver<Request>,
     listener: &(dyn Fn(Heard) + Send + Sync),
+    log: &AtLog,
 ) -> std::io::Result<()> {
     let mut dialogue = Dialogue::default();
     let mut waiting = None;
@@ -194,6 +208,7 @@ async fn serve(
                         unsolicited => listener(unsolicited),
                     }
                 }
+                dialogue.codes.drain(..).for_each(|code| log.unsolicited(code));
                 // A port that never stops talking must not hold up the rest of the gateway.
                 tokio::task::coop::consume_budget().await;
             }

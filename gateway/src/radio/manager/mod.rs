@@ -19,6 +19,7 @@ use super::modem::{
 use super::shared::Timing;
 use super::{Ncgi, Signal};
 use crate::config::{self, IpType, Plmn};
+use crate::recorder::AtLog;
 use bus::{BEARER, Bus, Interfaces, MODEM, MODEM_3GPP, Properties, SIM, state};
 use side_port::SidePort;
 
@@ -68,10 +69,11 @@ impl Driver {
         config: &config::Modem,
         alerts: &Arc<Alerts>,
         timing: Timing,
+        log: AtLog,
     ) -> Self {
         Self {
             bus: Bus::new(place.bus.clone(), timing.answer, alerts.clone()),
-            side: port.map(|port| SidePort::new(port, alerts.clone(), timing)),
+            side: port.map(|port| SidePort::new(port, alerts.clone(), timing, log)),
             place,
             config: config.clone(),
             modem: String::new(),
@@ -340,6 +342,7 @@ impl Modem for Driver {
 
 /// `None` once the modem is enabled.
 fn before_enabled(modem: &Properties) -> Option<State> {
+    let no_sim = |why: &str| State::NoWorkingSim(why.into());
     let not_ready = |why: &str| State::NotReady(why.into());
     Some(match modem.get("State").unwrap_or_default() {
         state::ENABLED.. => return None,
@@ -355,11 +358,11 @@ fn before_enabled(modem: &Properties) -> Option<State> {
                 State::Barred("the module wants the SIM PUK: unlock it by hand".into())
             }
             Some(5..) => State::Barred("the module is locked: unlock it by hand".into()),
-            _ => not_ready("the SIM is not ready"),
+            _ => no_sim("the SIM is not ready"),
         },
         state::FAILED => match modem.get("StateFailedReason") {
-            Some(FAILED_SIM_MISSING) => not_ready("there is no SIM"),
-            Some(FAILED_SIM_ERROR) => not_ready("the SIM has failed"),
+            Some(FAILED_SIM_MISSING) => no_sim("there is no SIM"),
+            Some(FAILED_SIM_ERROR) => no_sim("the SIM has failed"),
             _ => not_ready("ModemManager cannot use the module"),
         },
         _ => not_ready("the module is starting"),

@@ -11,6 +11,7 @@ use crate::radio::Signal;
 use crate::radio::at::{Port, is_dnn};
 use crate::radio::modem::{Alerts, Fault};
 use crate::radio::shared::Timing;
+use crate::recorder::AtLog;
 
 pub struct SidePort {
     pub port: Port,
@@ -27,9 +28,16 @@ pub struct Details {
 }
 
 impl SidePort {
-    pub fn new(config: &config::SerialPort, alerts: Arc<Alerts>, timing: Timing) -> Self {
+    pub fn new(
+        config: &config::SerialPort,
+        alerts: Arc<Alerts>,
+        timing: Timing,
+        log: AtLog,
+    ) -> Self {
         // Never a loss: the bearer may be on LTE, or in another context than the port's codes mean.
-        let port = Port::new(config, timing.answer, move |_| alerts.changed.notify_one());
+        let port = Port::new(config, timing.answer, log, move |_| {
+            alerts.changed.notify_one()
+        });
         Self {
             port,
             rest: timing.poll,

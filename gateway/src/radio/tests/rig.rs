@@ -244,6 +244,7 @@ pub fn settings(index: usize, kind: RadioKind, state_dir: &Path) -> Settings {
         silence: Duration::from_millis(600),
         heard: Arc::default(),
         initial: Some(home()),
+        recorder: Default::default(),
     }
 }
 

@@ -150,7 +150,7 @@ impl Sim {
             Action::Plane(order) => gateway.plane.obey(order),
             Action::Measure(key) => return Some(Input::Measured(key, gateway.plane.packets)),
             Action::SelectPlmn(radio, plmn) => self.select(&radio, plmn),
-            Action::Watch(..) => {}
+            Action::Watch(..) | Action::Note(..) => {}
             Action::Forward(open) => gateway.forwarding = open,
             Action::Save(saved) => gateway.saved = saved,
         }
