@@ -54,7 +54,7 @@ pub fn svg(scheduled: &RoundTrips, unscheduled: &RoundTrips, seconds: u32) -> St
             String::from_iter(dots)
         ));
         let p99 = trips.milliseconds().percentile(99);
-        let legend = format!("● {name}: p99 {p99:.1} ms, {} lost", trips.lost);
+        let legend = format!("● {name}: p99 {p99:.1} ms");
         parts.push(text((left, 52.0), &format!(r#"fill="{colour}""#), &legend));
     }
     format!(

@@ -34,7 +34,8 @@ pub fn measure(run: &Run, report: &mut Report) -> Result<()> {
     let time_atp = |seconds| atp.sockperf("under-load --reply-every 1", ATP_PER_SECOND, seconds);
     let under_load = || -> Result<(RoundTrips, f64)> {
         thread::scope(|scope| {
-            let options = format!("--omit {LEAD_SECONDS} --time {seconds}");
+            // Unlike BBR, which may be the machine's default, CUBIC fills any queue.
+            let options = format!("--congestion cubic --omit {LEAD_SECONDS} --time {seconds}");
             let upload = scope.spawn(move || upload.iperf(&options));
             let trips = time_atp(seconds)?;
             let received = upload.join().map_err(|_| anyhow!("a thread panicked"))??;
@@ -79,8 +80,9 @@ pub fn measure(run: &Run, report: &mut Report) -> Result<()> {
     await_queues(false)?;
     lab.admin("radio0", &Request::Link(narrow))?;
     let (unscheduled, share) = under_load()?;
-    let (p99, lost) = (unscheduled.milliseconds().percentile(99), unscheduled.lost);
-    let result = format!("{p99:.0} ms, {lost} lost, TCMS {share:.1}%");
+    // No count of losses: what is still in the queue at the end would pass for lost.
+    let p99 = unscheduled.milliseconds().percentile(99);
+    let result = format!("{p99:.0} ms, TCMS {share:.1}%");
     report.state("The same without `uplink-rate`", result);
 
     let file = programs()?.join("atp-latency.svg");
