@@ -188,9 +188,9 @@ fn references_must_resolve_and_identities_be_unique() {
         (
             "category = \"voice\"",
             "category = \"voice\"\nstatic-id = \"etcs-1\"",
-            "on line 76",
+            "on line 77",
         ),
-        ("etcs-2@", "etcs-1@", "already used on line 96"),
+        ("etcs-2@", "etcs-1@", "already used on line 97"),
         ("\"wwan1\"", "\"lan0\"", "already used on line 15"),
         ("\"abroad.example\"", "\"home.example\"", "already used"),
         (
@@ -202,7 +202,7 @@ fn references_must_resolve_and_identities_be_unique() {
         (
             "id = \"controller.*\"",
             "id = \"pki\"",
-            "already used on line 85",
+            "already used on line 86",
         ),
         (
             "present = \"train.*\" },",
