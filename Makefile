@@ -44,5 +44,6 @@ lint:
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	scripts/lint-scripts
 	scripts/check-conformance
+	scripts/check-conformance docs/threat-model.md
 
 include packaging/delivery.mk

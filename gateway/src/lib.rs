@@ -1,16 +1,19 @@
-//! An On-Board FRMCS gateway.
+//! An On-Board FRMCS gateway. The library exists for the `frmcs-gateway` program alone.
 
 mod atomic_file;
 mod certificates;
-pub mod config;
-pub mod control;
-pub mod host;
-pub mod location;
-pub mod naming;
-pub mod obapp;
-pub mod ops;
+mod config;
+mod control;
+mod host;
+mod location;
+mod naming;
+mod obapp;
+mod ops;
 mod priority;
-pub mod radio;
-pub mod recorder;
-pub mod runtime;
-pub mod user_plane;
+mod radio;
+mod recorder;
+mod runtime;
+mod user_plane;
+
+#[doc(hidden)]
+pub use ops::cli::main;

@@ -1,5 +1,5 @@
 //! The `frmcs-gateway` program.
 
 fn main() -> std::process::ExitCode {
-    frmcs_gateway::ops::cli::main()
+    frmcs_gateway::main()
 }
