@@ -31,6 +31,7 @@ impl Errors {
         Self { file, errors }
     }
 
+    #[cfg(test)]
     pub fn as_slice(&self) -> &[Error] {
         &self.errors
     }

@@ -18,6 +18,7 @@ pub(super) enum Files<'a> {
         directory: PathBuf,
         credentials: Option<PathBuf>,
     },
+    #[cfg_attr(not(test), expect(dead_code, reason = "tests have no disk"))]
     Memory(&'a BTreeMap<String, String>),
 }
 

@@ -14,15 +14,14 @@ mod syntax;
 mod tests;
 mod values;
 
-use std::{
-    collections::BTreeMap,
-    path::{Path, PathBuf},
-};
+#[cfg(test)]
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 pub use changes::Changes;
 pub use error::{Error, Errors};
 pub use model::*;
-pub use names::{AppName, DomainName, InvalidPlmn, Plmn, RadioName};
+pub use names::{AppName, DomainName, Plmn, RadioName};
 
 use document::{Document, Value};
 use files::Files;
@@ -40,6 +39,7 @@ pub fn control_socket(path: &Path) -> Result<PathBuf, Errors> {
 
 /// Like [`load`], with `files` by relative path in place of a disk. Credential `NAME` is the
 /// file `credentials/NAME`.
+#[cfg(test)]
 pub fn from_text(text: &str, files: &BTreeMap<String, String>) -> Result<Config, Errors> {
     Document::read(text, &Files::Memory(files), read::config)
         .map_err(|errors| Errors::new(Path::new("gateway.toml"), errors))

@@ -13,7 +13,7 @@ mod tests;
 
 use std::time::Instant;
 
-pub use area::{Area, InvalidArea, Position};
+pub use area::{Area, Position};
 pub use borders::Borders;
 pub use reader::{Locator, Status, start};
 pub use subscriptions::{Refusal, Subscriptions};

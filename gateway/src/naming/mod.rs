@@ -9,10 +9,10 @@ mod template;
 mod tests;
 mod train_data;
 
-pub use access::{AccessRule, Action, Denial, Direction, Subject, check_access};
+pub use access::{AccessRule, Action, Direction, Subject, check_access};
 pub use gsmr::{GsmrRule, alias_for_number, number_for_alias};
 pub use pattern::{AliasPattern, Glob};
-pub use remote::{Callee, Identities, Remote, RemoteRule, is_etcs_id, resolve};
+pub use remote::{Callee, Identities, Remote, RemoteRule, resolve};
 pub use template::{AliasTemplate, RemoteTemplate};
 pub use train_data::{TrainData, TrainField};
 

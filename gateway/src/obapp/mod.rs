@@ -27,8 +27,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use self::admission::{Applications, Handshakes, LogThrottle};
 use self::dispatch::Dispatcher;
 pub(crate) use self::listener::bind_all;
-pub use self::streams::{Overflow, Streams};
-pub use self::tls::{Tls, TlsError};
+pub use self::streams::Streams;
+pub use self::tls::Tls;
 use crate::control::api::{Answer, CertificateNames, Request};
 pub(crate) use routes::render;
 
@@ -132,6 +132,7 @@ impl Server {
     }
 
     /// Where it listens, with the real port in place of 0.
+    #[cfg_attr(not(test), expect(dead_code, reason = "only tests ask for port 0"))]
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.addresses
     }

@@ -30,6 +30,7 @@ pub struct TlsError {
 }
 
 impl Tls {
+    #[cfg(test)]
     pub fn from_pem(certificate: &[u8], key: &[u8], client_ca: &[u8]) -> Result<Self, TlsError> {
         Self::with_revocations(certificate, key, client_ca, b"")
     }
