@@ -24,6 +24,7 @@ pub use model::*;
 pub use names::{AppName, DomainName, Plmn, RadioName};
 
 use document::{Document, Value};
+#[cfg(test)]
 use files::Files;
 
 /// Reads the file and all that it refers to.
