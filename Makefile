@@ -15,7 +15,7 @@ TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-clie
 TEST_PACKAGES += python3-websockets sip-tester gpsd
 BENCH_PACKAGES := iperf3 sockperf openvpn wireguard-go wireguard-tools
 
-.PHONY: bench build demo test lint
+.PHONY: bench build demo fuzz test lint
 .NOTPARALLEL:
 
 build:
@@ -38,9 +38,15 @@ bench:
 	$(CARGO) build --locked --release --workspace --bins
 	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release $(CARGO) bench --locked --workspace --bench speed -- $(ONLY)
 
+# `make fuzz ONLY=sdp SECONDS_EACH=60` fuzzes one parser for a minute.
+fuzz:
+	@scripts/need-packages $(BUILD_PACKAGES) g++
+	fuzz/run $(or $(SECONDS_EACH),300) $(ONLY)
+
 lint:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)
 	$(CARGO) fmt --all --check
+	rustfmt --edition 2024 --check fuzz/targets/*.rs
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	scripts/lint-scripts
 	scripts/check-conformance

@@ -17,3 +17,5 @@ mod user_plane;
 
 #[doc(hidden)]
 pub use ops::cli::main;
+#[cfg(fuzzing)]
+pub use {location::fuzzing::gnss, radio::fuzzing::at, user_plane::fuzzing::packets};

@@ -272,6 +272,8 @@ mod tests {
     }
 
     proptest::proptest! {
+        #![proptest_config(crate::tests::script::seeded())]
+
         #[test]
         fn any_user_text_survives_and_stays_inside_the_uri(user in "\\PC{1,60}") {
             let alias = FunctionalAlias::from_parts(&user, "home.example").unwrap();

@@ -66,3 +66,9 @@ pub use ids::{FunctionalAlias, IdError, McId, McdataId};
 pub use net::{Endpoint, EndpointError, Host, Path, Trust, TrustError};
 pub use observe::{Observation, Observer};
 pub use secret::Secret;
+#[cfg(fuzzing)]
+pub use {
+    body::fuzzing::{sdp, xml},
+    identity::fuzzing::login,
+    sip::fuzzing::{multipart, sip},
+};

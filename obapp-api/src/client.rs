@@ -3,7 +3,7 @@
 mod binding;
 mod connect;
 mod http2;
-mod sse;
+pub(crate) mod sse;
 mod websocket;
 
 use std::fmt;

@@ -56,3 +56,6 @@ impl Role {
         }
     }
 }
+
+#[cfg(fuzzing)]
+pub use client::sse::events;

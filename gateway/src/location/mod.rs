@@ -4,6 +4,8 @@
 mod area;
 mod borders;
 mod freshness;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod gpsd;
 mod nmea;
 mod reader;

@@ -282,6 +282,8 @@ fn a_denial_without_a_configured_reason_names_its_rule() {
 }
 
 proptest! {
+    #![proptest_config(frmcs_mutations::seeded())]
+
     #[test]
     fn a_requested_alias_arrives_unchanged(user in "[^@:\\pC]{1,40}") {
         let template = AliasTemplate::literal(&user).unwrap();

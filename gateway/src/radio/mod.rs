@@ -7,6 +7,8 @@
 mod at;
 mod cellular;
 mod fixed;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod interface;
 mod liveness;
 mod manager;

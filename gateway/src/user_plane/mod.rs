@@ -32,6 +32,8 @@ use tracing::error;
 
 pub use self::counters::{Counters, DropReason, Traffic};
 use self::engine::Engine;
+#[cfg(fuzzing)]
+pub use self::packet::fuzzing;
 use self::poller::{Poller, Source};
 use self::tun::Tun;
 pub use self::types::{Event, Flow, LegId, LegSocket, Peer, Queueing, SessionKey, Settings, Share};

@@ -1,6 +1,8 @@
 //! The bodies of MCData messages. Each encoding, confirmed or not, is in one place here.
 
 pub mod application_data;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod info;
 pub mod presence;
 pub mod sdp;

@@ -40,7 +40,7 @@ impl Cookies {
         (!pairs.is_empty()).then(|| pairs.join("; ").into())
     }
 
-    fn store_line(&mut self, url: &Url, line: &str, now: SystemTime) {
+    pub(super) fn store_line(&mut self, url: &Url, line: &str, now: SystemTime) {
         let mut parts = line.split(';').map(|part| {
             let (name, value) = part.split_once('=')?;
             Some((name.trim(), value.trim()))

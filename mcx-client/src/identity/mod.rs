@@ -4,6 +4,8 @@
 mod cookies;
 mod error;
 mod form;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod https;
 mod id_token;
 mod idms;

@@ -113,7 +113,7 @@ fn an_exchange_with_the_idms_keeps_names_and_only_harmless_values() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(32))]
+    #![proptest_config(ProptestConfig { cases: 32, ..crate::tests::script::seeded() })]
 
     #[test]
     fn a_copy_is_small_whatever_was_received(piece in "[ -~é€]{1,30}", times in 1..900_usize) {

@@ -4,6 +4,8 @@ mod client_transaction;
 mod dialog;
 mod digest;
 mod framing;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod header;
 mod message;
 pub mod multipart;

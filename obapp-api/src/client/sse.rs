@@ -140,9 +140,33 @@ impl Parser {
     }
 }
 
+/// The check of the fuzz target `events`: a stream reads the same however it is cut, and each event
+/// that is understood can be written and read again.
+#[cfg(any(test, fuzzing))]
+pub fn events(stream: &[u8]) {
+    let read = |size: usize| {
+        let mut parser = Parser::default();
+        let pieces = stream.chunks(size).map(|piece| parser.feed(piece).unwrap());
+        pieces.flatten().collect::<Vec<_>>()
+    };
+    let records = read(usize::MAX);
+    assert_eq!(records, read(1 + stream.len() % 7));
+    for Record { data, .. } in records {
+        if let Ok(event) = serde_json::from_str::<Event>(&data) {
+            let written = serde_json::to_string(&event).unwrap();
+            serde_json::from_str::<Event>(&written).unwrap();
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn damaged_streams() {
+        frmcs_mutations::run("events", events).unwrap();
+    }
 
     #[test]
     fn records_survive_any_split() {

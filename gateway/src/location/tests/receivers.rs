@@ -249,6 +249,8 @@ async fn the_serial_reader_waits_for_its_port_and_survives_unplugging() {
 }
 
 proptest! {
+    #![proptest_config(frmcs_mutations::seeded())]
+
     #[test]
     fn no_field_yields_a_position_off_the_earth(index in 1..10_usize, text in "[-0-9.eé]{0,12}") {
         let mut fields: Vec<_> = "GPRMC,120000,A,4730.0,N,00715.0,E,1,2,150127".split(',').collect();

@@ -2,6 +2,8 @@
 
 mod checksum;
 pub mod coalesce;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod gre;
 pub mod icmp;
 pub mod offload;

@@ -9,8 +9,8 @@ use proptest::test_runner::RngSeed;
 use super::coalesce::{Coalescer, Offloads};
 use super::offload::Frame;
 use super::samples::{self, ends, ip, ip_with, tcp, tcp_body, udp, udp_body, unreachable};
-use super::segment::{self, Datagrams};
-use super::{DropReason, Ends, Family, Packet, gre, icmp, offload};
+use super::segment;
+use super::{DropReason, Ends, Family, Packet, fuzzing, gre, icmp, offload};
 
 const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
@@ -120,7 +120,7 @@ proptest! {
 
     #[test]
     fn no_bytes_cause_a_panic_or_escape_translation(
-        (old, new) in two_ends(),
+        (old, _) in two_ends(),
         noise in vec(any::<u8>(), 0..60),
         kind in 0..6usize,
         changes in vec((0..110usize, prop_oneof![0..64u8, any::<u8>()]), 0..6),
@@ -141,29 +141,8 @@ proptest! {
             }
         }
         bytes.truncate(length);
-        // With a true length and header checksum, the damage reaches the deeper checks.
-        if let Some(family) = Family::of_packet(&bytes)
-            && (family == Family::V6 || (20..=bytes.len()).contains(&super::ipv4_header_length(&bytes)))
-        {
-            family.seal(&mut bytes);
-        }
-
-        let _ = gre::decapsulate(&mut bytes.clone());
         let (flags, kind, size, start, offset) = header;
-        let mut bytes = [&[flags, kind, 0, 0, size, 0, start, 0, offset, 0], &bytes[..]].concat();
-        if let Ok(mut frame) = Frame::parse(&mut bytes)
-            && frame.packet.family() == Family::of(new.source)
-        {
-            icmp::too_big(&frame.packet, 1280, &mut [0; icmp::LONGEST]);
-            frame.packet.translate(new);
-            frame.packet.clamp_mss(600);
-            prop_assert_eq!((frame.packet.ends(), frame.packet.header_ends()), (new, new));
-            segment::encapsulate(&frame, 48, &mut Vec::new());
-            let mut coalescer = Coalescer::new(Offloads { tcp: true, udp: true });
-            coalescer.push(&frame.packet, |_, _| ());
-            coalescer.push(&frame.packet, |_, _| ());
-            coalescer.flush(|_, _| ());
-        }
+        fuzzing::packets(&[&[flags, kind, 0, 0, size, 0, start, 0, offset, 0], &bytes[..]].concat());
     }
 }
 
@@ -338,13 +317,6 @@ fn without_offloads_nothing_is_joined() {
     }
     coalescer.flush(|_, count| counts.push(count));
     assert_eq!(counts, [1; 4]);
-}
-
-impl Datagrams for Vec<Vec<u8>> {
-    fn append(&mut self, length: usize) -> &mut [u8] {
-        self.push(vec![0xaa; length]);
-        self.last_mut().unwrap()
-    }
 }
 
 fn v4() -> Ends {
