@@ -15,7 +15,7 @@ TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-clie
 TEST_PACKAGES += python3-websockets sip-tester gpsd
 BENCH_PACKAGES := iperf3 sockperf openvpn wireguard-go wireguard-tools
 
-.PHONY: bench build demo fuzz test lint
+.PHONY: bench build demo fuzz soak test lint
 .NOTPARALLEL:
 
 build:
@@ -42,6 +42,17 @@ bench:
 fuzz:
 	@scripts/need-packages $(BUILD_PACKAGES) g++
 	fuzz/run $(or $(SECONDS_EACH),300) $(ONLY)
+
+# `make soak SEED=7 SESSIONS=5000 CROSSINGS=20 FAULTS=40` is a smaller one that can be repeated.
+soak: export FRMCS_SOAK_SEED := $(or $(SEED),$(shell date +%s))
+soak: export FRMCS_SOAK_SESSIONS := $(or $(SESSIONS),100000)
+soak: export FRMCS_SOAK_CROSSINGS := $(or $(CROSSINGS),500)
+soak: export FRMCS_SOAK_FAULTS := $(or $(FAULTS),200)
+soak:
+	@scripts/need-packages $(BUILD_PACKAGES) $(LAB_PACKAGES)
+	$(CARGO) build --locked --release --workspace --bins
+	$(CARGO) test --locked --workspace --test e2e --no-run
+	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release scripts/with-namespaces $(CARGO) test --frozen --workspace --test e2e soak:: -- --nocapture
 
 lint:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)

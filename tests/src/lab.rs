@@ -1,13 +1,14 @@
 //! A lab that lives as long as a test.
 
 use std::fs;
-use std::io::PipeWriter;
+use std::io::{PipeWriter, Write};
+use std::net::TcpStream;
 use std::ops::Deref;
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use frmcs_lab::plan::GATEWAY;
 use frmcs_lab::{handle, wait};
 use obapp_api::SessionId;
@@ -164,8 +165,30 @@ impl Lab {
 
     /// The body of a page on the `[ops]` listener of the train's gateway.
     pub fn ops_page(&self, path: &str) -> Result<String> {
-        let url = format!("http://127.0.0.1:9780{path}");
-        self.run(GATEWAY, &["curl", "-sS", "--fail", "--noproxy", "*", &url])
+        self.ops_page_of(GATEWAY, path)
+    }
+
+    /// The same of the gateway on `host`.
+    pub fn ops_page_of(&self, host: &str, path: &str) -> Result<String> {
+        let connect = || Ok(TcpStream::connect("127.0.0.1:9780")?);
+        let mut stream = self.host(host)?.enter(connect)?;
+        stream.set_read_timeout(Some(wait::PATIENCE))?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())?;
+        let reply = std::io::read_to_string(stream)?;
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
+        ensure!(head.split(' ').nth(1) == Some("200"), "{path}: {reply}");
+        Ok(body.to_owned())
+    }
+
+    /// A figure of `/proc/PID/status`, such as `VmHWM`, for the process of `host`.
+    pub fn memory_kib(&self, host: &str, field: &str) -> Result<usize> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.directory().pid(host)?))?;
+        let label = format!("{field}:");
+        let mut words = status.split_whitespace().skip_while(|word| *word != label);
+        Ok(words
+            .nth(1)
+            .with_context(|| format!("{host} has no {field}"))?
+            .parse()?)
     }
 
     /// The hosts that have a log.

@@ -9,6 +9,7 @@ use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
+use tokio::runtime::Handle;
 
 use super::{alarms::AlarmKind, overview::Overview};
 use crate::control::{RadioView, SessionState, Status};
@@ -37,6 +38,9 @@ impl Metrics {
         self.gauge("build_info", "The release", version);
         let uptime = [(Labels::new(), overview.uptime_seconds as i64)];
         self.gauge("uptime_seconds", "Time since the start", uptime);
+        let tasks = Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks());
+        let tasks = [(Labels::new(), tasks as i64)];
+        self.gauge("tasks", "Signalling tasks that are alive", tasks);
         let ready = [(Labels::new(), status.ready.into())];
         self.gauge("ready", "Every radio is up and every client ready", ready);
         let moving = [(Labels::new(), status.target_domain.is_some().into())];

@@ -21,6 +21,7 @@ mod secrets;
 mod service;
 mod sessions;
 mod signalling;
+mod soak;
 mod tight;
 mod trace;
 mod voice;
