@@ -1,5 +1,7 @@
 //! The check of the fuzz target `gnss`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use super::{Measurement, Reading, gpsd, nmea};
 
 /// No line from a receiver or from gpsd gives a position off the earth, or a value that JSON

@@ -1,5 +1,7 @@
 //! The check of the fuzz target `at`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use super::at::dialogue::{Dialogue, Heard};
 use super::at::parse::{self, Fields};
 

@@ -1,5 +1,7 @@
 //! The checks of the fuzz targets `sdp` and `xml`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use super::info::Info;
 use super::presence::{self, Presence};
 use super::{MAX_NESTING, application_data, sdp, xml};

@@ -1,5 +1,7 @@
 //! The check of the fuzz target `login`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use std::time::SystemTime;
 
 use super::cookies::Cookies;

@@ -1,5 +1,7 @@
 //! The checks of the fuzz targets `sip` and `multipart`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use super::{Body, Channel, Credentials, Dialog, Flow, Frame, Framer, Message};
 use crate::observe::Tap;
 use crate::{Observation, Observer, Transport};

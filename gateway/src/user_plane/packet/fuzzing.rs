@@ -1,5 +1,7 @@
 //! The check of the fuzz target `packets`.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
+
 use std::net::IpAddr;
 
 use super::coalesce::{Coalescer, Offloads};
