@@ -52,7 +52,7 @@ soak:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LAB_PACKAGES)
 	$(CARGO) build --locked --release --workspace --bins
 	$(CARGO) test --locked --workspace --test e2e --no-run
-	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release scripts/with-namespaces $(CARGO) test --frozen --workspace --test e2e soak:: -- --nocapture
+	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release scripts/with-namespaces $(CARGO) test --frozen --workspace --test e2e soak::sessions -- --nocapture
 
 lint:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)

@@ -14,6 +14,7 @@
 
 mod counters;
 mod lab;
+mod metrics;
 mod programs;
 mod slot;
 

@@ -8,7 +8,6 @@ use anyhow::{Context, Result, bail, ensure};
 use frmcs_tests::{Application, FAMILIES, GATEWAY, Lab, PATIENCE, Player, plan};
 use obapp_api::{ClientError, ErrorCause, FinalAnswer, SessionId, SessionOpened, Transport};
 
-use super::census::await_metrics;
 use super::faults::Fault;
 
 const BATCH: usize = 17;
@@ -121,7 +120,8 @@ impl<'a> Caller<'a> {
                     self.name
                 )
             });
-            await_metrics(self.lab, GATEWAY, &series.each_ref().map(|it| (&**it, 0)))?;
+            let none = series.each_ref().map(|it| (&**it, 0));
+            self.lab.await_metrics(GATEWAY, &none)?;
         }
         self.player = Some(bind(self.lab, self.name)?);
         Ok(())
@@ -133,10 +133,8 @@ impl<'a> Caller<'a> {
         for _ in 0..count {
             let turn = self.asked.len();
             let remote = self.remotes[turn / FAMILIES.len() % self.remotes.len()];
-            match self
-                .player()
-                .request(remote, FAMILIES[turn % FAMILIES.len()])
-            {
+            let family = FAMILIES[turn % FAMILIES.len()];
+            match self.player().and_then(|it| it.request(remote, family)) {
                 Ok(session) => taken.push(session),
                 Err(refusal) => {
                     *why = format!("{refusal:#}");
@@ -152,7 +150,7 @@ impl<'a> Caller<'a> {
     fn open(&mut self, count: usize, why: &mut String) -> Result<Vec<SessionOpened>> {
         let mut open = Vec::new();
         for session in self.request(count, why) {
-            match self.player().await_answer(session)? {
+            match self.player()?.await_answer(session)? {
                 FinalAnswer::Success(opened) => open.push(opened),
                 FinalAnswer::Declined(_) => self.declined += 1,
                 failure => *why = format!("{failure:?}"),
@@ -191,7 +189,7 @@ impl<'a> Caller<'a> {
                 echoed += before - waiting.len();
             }
             if !waiting.is_empty() {
-                let player = self.player();
+                let player = self.player()?;
                 let alive = player.call(player.binding.sessions())?;
                 waiting.retain(|(id, _)| alive.contains(id));
             }
@@ -200,7 +198,7 @@ impl<'a> Caller<'a> {
     }
 
     fn close(&self, session: SessionId) -> Result<()> {
-        self.player()
+        self.player()?
             .close(session)
             .or_else(|error| match error.downcast_ref() {
                 // A fault has closed it.
@@ -211,8 +209,8 @@ impl<'a> Caller<'a> {
             })
     }
 
-    fn player(&self) -> &Player {
-        self.player.as_ref().unwrap()
+    fn player(&self) -> Result<&Player> {
+        self.player.as_ref().context("it has vanished")
     }
 }
 

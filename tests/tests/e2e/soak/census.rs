@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::{fmt, fs};
 
-use anyhow::{Context, Result, ensure};
-use frmcs_tests::{GATEWAY, Lab, plan, wait};
+use anyhow::{Context, Result};
+use frmcs_tests::{GATEWAY, Lab, Player, plan, wait};
 use serde_json::json;
 
 const GATEWAYS: [&str; 3] = [GATEWAY, plan::TRACKSIDE_A.name, plan::TRACKSIDE_B.name];
@@ -54,22 +54,25 @@ impl Census {
         let mut grown = Vec::new();
         let census = wait::until("the gateways to be as after the warm-up", || {
             let census = Self::count(lab, busiest)?;
-            grown = Vec::from_iter(census.counts.iter().filter_map(|(key, now)| {
-                let ((host, kind), then) = (key, &baseline.counts[key]);
-                (now > then).then(|| format!("{host} has {now} {kind}, and had {then}"))
-            }));
+            grown = census.growth_since(baseline);
             Ok(grown.is_empty().then_some(census))
         });
-        let census = census.with_context(|| grown.join("; "))?;
-        let allowed = SLACK_KIB + (busiest - baseline.busiest) * TRANSACTION_KIB;
-        for (index, host) in GATEWAYS.iter().enumerate() {
-            let (now, then) = (census.memory_kib[index], baseline.memory_kib[index]);
-            ensure!(
-                now <= then + allowed,
-                "{host} has {now} KiB of memory, and had {then}; {allowed} more were allowed"
-            );
-        }
-        Ok(census)
+        census.with_context(|| grown.join("; "))
+    }
+
+    fn growth_since(&self, baseline: &Self) -> Vec<String> {
+        let counts = self.counts.iter().filter_map(|(key, now)| {
+            let ((host, kind), then) = (key, &baseline.counts[key]);
+            (now > then).then(|| format!("{host} has {now} {kind}, and had {then}"))
+        });
+        let allowed = SLACK_KIB + (self.busiest - baseline.busiest) * TRANSACTION_KIB;
+        let memory = GATEWAYS.iter().enumerate().filter_map(|(index, host)| {
+            let (now, then) = (self.memory_kib[index], baseline.memory_kib[index]);
+            (now > then + allowed).then(|| {
+                format!("{host} has {now} KiB, and had {then} with {allowed} more allowed")
+            })
+        });
+        counts.chain(memory).collect()
     }
 
     fn count(lab: &Lab, busiest: usize) -> Result<Self> {
@@ -80,8 +83,7 @@ impl Census {
                 let entries = fs::read_dir(format!("{process}/{folder}"))?;
                 counts.insert((host, kind), entries.count());
             }
-            let tasks = sample(&lab.ops_page_of(host, "/metrics")?, "tasks")?;
-            counts.insert((host, "tasks"), tasks);
+            counts.insert((host, "tasks"), lab.metric(host, "tasks")?);
             for (kind, line) in KERNEL {
                 let listing = lab.run(host, &Vec::from_iter(line.split(' ')))?;
                 counts.insert((host, kind), listing.lines().count());
@@ -109,25 +111,6 @@ impl fmt::Display for Census {
     }
 }
 
-/// Waits until each of these series, named without its prefix, has its value.
-pub fn await_metrics(lab: &Lab, host: &str, wanted: &[(&str, usize)]) -> Result<()> {
-    let outcome = wait::until_true(&format!("{host} to show {wanted:?}"), || {
-        let page = lab.ops_page_of(host, "/metrics")?;
-        (wanted.iter()).try_fold(true, |all, (name, value)| {
-            Ok(all && sample(&page, name)? == *value)
-        })
-    });
-    outcome.with_context(|| format!("the status is {}", lab.status(host).unwrap_or_default()))
-}
-
-fn sample(page: &str, series: &str) -> Result<usize> {
-    let name = format!("frmcs_{series} ");
-    let value = page.lines().find_map(|line| line.strip_prefix(&name));
-    Ok(value
-        .with_context(|| format!("no metric {name}"))?
-        .parse()?)
-}
-
 fn await_rest(lab: &Lab) -> Result<()> {
     for host in GATEWAYS {
         lab.await_status(host, "come to rest", |status| {
@@ -140,6 +123,29 @@ fn await_rest(lab: &Lab) -> Result<()> {
                 && all_at_home("radios")
                 && all_at_home("clients")
         })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_census_notices_what_is_left_behind() -> Result<()> {
+    let lab = Lab::up()?;
+    let baseline = Census::take(&lab, 0)?;
+    let bind = ["etcs", "ato", "tcms"].map(|name| Player::ready(&lab, name));
+    let _players: Vec<_> = bind.into_iter().collect::<Result<_>>()?;
+    let litter = "set -e
+        ip route add blackhole 192.0.2.0/24 table 7
+        ip -4 rule add fwmark 7 table 7
+        ip -6 rule add fwmark 7 table 7
+        ip address add 192.0.2.1/32 dev lo
+        nft add table inet litter";
+    lab.run(GATEWAY, &["sh", "-c", litter])?;
+
+    let grown = Census::count(&lab, 0)?.growth_since(&baseline);
+    let kinds = KERNEL.map(|(kind, _)| kind);
+    for kind in kinds.iter().chain(&["descriptors", "tasks"]) {
+        let named = |line: &String| line.starts_with(GATEWAY) && line.contains(kind);
+        assert!(grown.iter().any(named), "no {kind} in {grown:?}");
     }
     Ok(())
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use frmcs_tests::{Impairment, Lab, plan};
+use rand::RngExt;
 use rand::rngs::StdRng;
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::SliceRandom;
 use serde_json::json;
 
 pub const KINDS: usize = 10;
@@ -39,7 +40,7 @@ pub enum Fault {
 pub fn schedule(count: usize, random: &mut StdRng) -> Vec<Fault> {
     let mut faults = Vec::new();
     while faults.len() < count {
-        let mut any = |names: &[&'static str]| *names.choose(random).unwrap();
+        let mut any = |names: &[&'static str]| names[random.random_range(..names.len())];
         let mut deck: [Fault; KINDS] = [
             Fault::KilledServer(any(&plan::DOMAINS.map(|domain| domain.name))),
             Fault::LostRadio(any(&RADIOS)),

@@ -7,6 +7,7 @@ mod caller;
 mod census;
 mod faults;
 
+use std::panic::resume_unwind;
 use std::thread;
 use std::time::Instant;
 
@@ -16,7 +17,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::caller::{Caller, Count};
-use self::census::{Census, await_metrics};
+use self::census::Census;
 use self::faults::Fault;
 
 /// A fault is over sooner with these. The answer must still be in time on a loaded machine.
@@ -54,6 +55,7 @@ fn sessions_crossings_and_faults_leave_the_gateways_flat() -> Result<()> {
     soak(size).with_context(|| format!("to repeat this: make soak {size}"))
 }
 
+#[expect(clippy::print_stdout, reason = "`make soak` shows each census")]
 fn soak(size: Size) -> Result<()> {
     let setup = Lab::with(&["--log-level", "warn"]).gateway_config(TIMERS);
     let lab = setup.trackside_config(TIMERS).up()?;
@@ -103,10 +105,10 @@ fn play_round(
         let work = Vec::from_iter(work);
         lab.gateway_command(GATEWAY, "transition", &[domain])?;
         faults.iter().try_for_each(|fault| fault.strike(lab))?;
-        work.into_iter().try_for_each(|it| it.join().unwrap())
+        (work.into_iter()).try_for_each(|it| it.join().unwrap_or_else(|it| resume_unwind(it)))
     })?;
     let serving = format!("domain_serving{{domain=\"{domain}\"}}");
-    await_metrics(lab, GATEWAY, &[(&serving, 1), ("in_transition", 0)])
+    lab.await_metrics(GATEWAY, &[(&serving, 1), ("in_transition", 0)])
 }
 
 fn setting<T: std::str::FromStr>(name: &str, default: T) -> Result<T> {
