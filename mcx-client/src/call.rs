@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use crate::{FunctionalAlias, McdataId};
 
@@ -193,6 +194,8 @@ pub struct CallFailure {
     pub status: Option<u16>,
     /// The cause in words, with the server's warning if it gave one.
     pub detail: String,
+    /// How long the server wants to be left alone, if it said so. At most an hour.
+    pub retry_after: Option<Duration>,
 }
 
 /// The class of a [`CallFailure`].

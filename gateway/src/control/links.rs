@@ -26,6 +26,8 @@ pub(super) struct Link {
     /// A packet is waiting.
     wanted: bool,
     failures: u32,
+    /// The end of the pause that a server has asked for.
+    not_before: Instant,
     packets: u64,
     busy_at: Instant,
 }
@@ -48,6 +50,7 @@ impl Control {
                 config: config.clone(),
                 wanted: false,
                 failures: 0,
+                not_before: self.now.instant,
                 packets: 0,
                 busy_at: self.now.instant,
             };
@@ -100,13 +103,20 @@ impl Control {
         }
     }
 
+    pub(super) fn put_off_link(&mut self, key: SessionKey, pause: Duration) {
+        if let Some(link) = self.links.get_mut(&key) {
+            link.not_before = self.now.instant + pause;
+        }
+    }
+
     pub(super) fn on_link_closed(&mut self, key: SessionKey, was_open: bool) {
         let Some(link) = self.links.get_mut(&key) else {
             return;
         };
         self.timers.stop(Timer::LinkIdle(key));
         if !was_open || link.config.open == Open::Always {
-            let pause = PAUSE * (1 << link.failures.min(5));
+            let asked = link.not_before.saturating_duration_since(self.now.instant);
+            let pause = asked + PAUSE * (1 << link.failures.min(5));
             link.failures = link.failures.saturating_add(1);
             self.start_timer(Timer::LinkPause(key), pause);
         }

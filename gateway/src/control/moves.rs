@@ -170,6 +170,7 @@ impl Control {
                     kind: FailureKind::Network,
                     status: None,
                     detail: why,
+                    retry_after: None,
                 };
                 self.on_call_failed(call, failure);
             }
@@ -199,9 +200,14 @@ impl Control {
         self.close(key, SessionCause::McxNotReachable, &detail);
     }
 
-    pub(super) fn pause_before_redial(&mut self, key: SessionKey) {
+    /// An open session tries again in time to be saved, even if the server has `asked` for longer.
+    pub(super) fn pause_before_redial(&mut self, key: SessionKey, asked: Duration) {
         if let Some(session) = self.sessions.get_mut(key) {
-            let pause = REDIAL * (1 << session.failures.min(4));
+            let asked = match session.phase {
+                Phase::Open => asked.min(self.config.timers.session_hold / 2),
+                _ => asked,
+            };
+            let pause = asked + REDIAL * (1 << session.failures.min(4));
             session.failures = session.failures.saturating_add(1);
             self.start_timer(Timer::Redial(key), pause);
         }

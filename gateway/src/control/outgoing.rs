@@ -209,7 +209,10 @@ impl Control {
             client.prefers_ipv4 = !was_ipv4;
         }
         let passing = failure.kind == FailureKind::Network || wrong_family;
+        let asked = failure.retry_after.unwrap_or_default();
+        self.put_off_link(key, asked);
         let is_final = match phase {
+            Phase::Opening if !overtaken && asked >= self.config.timers.session_setup => true,
             Phase::Opening => !(passing && (overtaken || failures < RETRIES)),
             _ => failure.status == Some(DECLINE) && from_peer,
         };
@@ -231,7 +234,7 @@ impl Control {
             session.last_failure = Some(failure.detail);
         }
         if !overtaken {
-            self.pause_before_redial(key);
+            self.pause_before_redial(key, asked);
         }
         self.tend(key);
     }

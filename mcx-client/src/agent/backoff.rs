@@ -47,5 +47,5 @@ impl Backoff {
 
 pub fn retry_after(response: &Message) -> Option<Duration> {
     let seconds = response.headers.seconds("Retry-After")?;
-    Some(Duration::from_secs(seconds.into()))
+    Some(Duration::from_secs(seconds.into()).min(LONGEST_RETRY_AFTER))
 }

@@ -199,9 +199,7 @@ impl Registration {
         let own = cx.contact_uri();
         let listed = |uri: &str| {
             let same = |contact: &&str| {
-                header::uri(contact).is_some_and(|listed| {
-                    header::bare(listed).eq_ignore_ascii_case(header::bare(uri))
-                })
+                header::uri(contact).is_some_and(|listed| header::is_same_contact(listed, uri))
             };
             response.headers.list("Contact").find(same)
         };

@@ -40,7 +40,7 @@ pub fn harmless(headers: &Headers, content: &[u8]) -> Body {
 }
 
 fn single(headers: &Headers, content: &[u8]) -> Option<Body> {
-    let content_type = header::bare(headers.get("Content-Type")?).to_ascii_lowercase();
+    let content_type = header::media_type(headers.get("Content-Type")?);
     if content_type == "application/sdp" {
         let content = sdp(str::from_utf8(content).ok()?);
         return Some(Body {

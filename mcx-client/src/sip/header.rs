@@ -1,5 +1,9 @@
 //! The grammar inside header values: lists, parameters, addresses and quoted strings.
 
+use std::net::SocketAddr;
+
+use percent_encoding::percent_decode_str;
+
 /// Splits at each `separator` that is outside quotes and angle brackets. Items are trimmed and never empty.
 pub fn split(value: &str, separator: u8) -> impl Iterator<Item = &str> {
     let mut rest = Some(value);
@@ -15,6 +19,12 @@ pub fn split(value: &str, separator: u8) -> impl Iterator<Item = &str> {
 /// The value before its parameters.
 pub fn bare(value: &str) -> &str {
     split(value, b';').next().unwrap_or_default()
+}
+
+/// The type and subtype in a Content-Type, in lower case and without white space.
+pub fn media_type(value: &str) -> String {
+    let words: String = bare(value).split_ascii_whitespace().collect();
+    words.to_ascii_lowercase()
 }
 
 /// A header parameter, still quoted if it was; empty if it has no value.
@@ -44,6 +54,18 @@ pub fn uri(address: &str) -> Option<&str> {
 pub fn is_uri(text: &str) -> bool {
     let allowed = |byte: u8| byte.is_ascii_graphic() && !b"<>\"".contains(&byte);
     text.contains(':') && text.bytes().all(allowed)
+}
+
+/// Whether two URIs name one user at one address and port, however each is spelt
+/// (RFC 3261 19.1.4, RFC 5954 4.2).
+pub fn is_same_contact(one: &str, other: &str) -> bool {
+    let meaning = |uri: &str| {
+        let (user, host) = uri.split_once('@')?;
+        let user = percent_decode_str(user).decode_utf8_lossy();
+        let address: SocketAddr = bare(host).parse().ok()?;
+        Some((user.to_ascii_lowercase(), address))
+    };
+    meaning(one).is_some_and(|one| Some(one) == meaning(other))
 }
 
 /// The number with which `value` starts; one that is too large is the largest (RFC 3261 20.19).

@@ -32,8 +32,7 @@ pub fn find<'a>(message: &'a Message, media_type: &str) -> Option<&'a [u8]> {
 /// The fields and the content of each part; `None` if the body is not multipart.
 pub fn split<'a>(headers: &Headers, body: &'a [u8]) -> Option<Vec<(Headers, &'a [u8])>> {
     let content_type = headers.get("Content-Type")?;
-    let media_type = header::bare(content_type).to_ascii_lowercase();
-    if !media_type.starts_with("multipart/") {
+    if !header::media_type(content_type).starts_with("multipart/") {
         return None;
     }
     let boundary = header::unquote(header::parameter(content_type, "boundary")?);
@@ -46,7 +45,7 @@ pub fn split<'a>(headers: &Headers, body: &'a [u8]) -> Option<Vec<(Headers, &'a 
 }
 
 fn search<'a>(headers: &Headers, body: &'a [u8], wanted: &str, depth: usize) -> Option<&'a [u8]> {
-    if header::bare(headers.get("Content-Type")?).eq_ignore_ascii_case(wanted) {
+    if header::media_type(headers.get("Content-Type")?).eq_ignore_ascii_case(wanted) {
         return Some(body);
     }
     let depth = depth.checked_sub(1)?;

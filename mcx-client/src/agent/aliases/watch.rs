@@ -77,10 +77,13 @@ impl Watch {
                 News::Nothing
             }
             Err(NoResponse::FlowLost) => News::Nothing,
-            _ if subscription.informed => {
+            result if subscription.informed => {
                 // Only the renewal failed: a new subscription may well succeed.
                 cx.doubt = cx.doubt.max(Some(Doubt::Suspected));
-                self.reset(cx);
+                match result.as_ref().ok().and_then(retry_after) {
+                    None => self.reset(cx),
+                    asked => self.pause(cx, asked),
+                }
                 News::Nothing
             }
             result => {

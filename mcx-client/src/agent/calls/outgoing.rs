@@ -3,6 +3,7 @@
 use super::session::Session;
 use super::session_timer::SessionTimer;
 use super::{Calls, RINGING_TIME, asserted_identity, contact};
+use crate::agent::backoff::retry_after;
 use crate::agent::context::{
     ALLOW, Context, IPCON_SERVICE, IPCON_TAG, Purpose, Timer, service_tag,
 };
@@ -98,6 +99,7 @@ impl Calls {
                     kind: classify(response),
                     status: response.status(),
                     detail: response.summary(),
+                    retry_after: retry_after(response),
                 }
             }
             (Err(error), _) => {
@@ -232,6 +234,7 @@ pub fn failure(kind: FailureKind, detail: impl Into<String>) -> CallFailure {
         kind,
         status: None,
         detail: detail.into(),
+        retry_after: None,
     }
 }
 

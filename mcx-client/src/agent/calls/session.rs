@@ -21,6 +21,8 @@ pub struct Session {
     confirmed: bool,
     /// The INVITE whose 200 has had no ACK.
     unacknowledged: Option<RequestKey>,
+    /// That 200 made an offer, so the ACK brings the answer.
+    answer_due: bool,
     peer_takes_update: bool,
     refreshing: bool,
     backoff: Backoff,
@@ -45,6 +47,7 @@ impl Session {
             is_caller,
             confirmed: is_caller,
             unacknowledged: None,
+            answer_due: false,
             peer_takes_update: from_peer.headers.lists("Allow", "UPDATE"),
             refreshing: false,
             backoff: Backoff::default(),
@@ -80,15 +83,17 @@ impl Session {
         self.unacknowledged
             .as_ref()
             .filter(|invite| **invite == key.invite())?;
-        self.confirm(cx, call).or_else(|| {
+        if std::mem::take(&mut self.answer_due) {
             self.follow_answer(cx, call, ack);
-            None
-        })
+        }
+        self.confirm(cx, call)
     }
 
     /// The peer has our 200. Returns the hang-up that was waiting for this.
     pub fn confirm(&mut self, cx: &mut Context, call: CallId) -> Option<Ending> {
-        self.stop_awaiting_ack(cx, call);
+        if !self.answer_due {
+            self.stop_awaiting_ack(cx, call);
+        }
         if !std::mem::replace(&mut self.confirmed, true) && self.hung_up.is_none() {
             cx.emit(Event::Confirmed { call });
         }
@@ -109,6 +114,7 @@ impl Session {
         };
         let is_invite = request.method() == "INVITE";
         let describe = is_invite || offer.is_some();
+        self.answer_due |= is_invite && offer.is_none();
         if let Some(offer) = offer {
             self.description.follow(offer.layout);
             self.move_to(cx, call, offer.peer);
@@ -203,7 +209,7 @@ impl Session {
     fn admit(&self, cx: &Context, request: &Message) -> Result<Option<sdp::Remote>, Message> {
         let offer = sdp::Remote::read(request)
             .map_err(|error| refusal(cx, request, 488, &error.to_string()))?;
-        let we_are_offering = self.refreshing && !self.peer_takes_update;
+        let we_are_offering = self.answer_due || self.refreshing && !self.peer_takes_update;
         if we_are_offering && (request.method() == "INVITE" || offer.is_some()) {
             return Err(refusal(cx, request, 491, ""));
         }

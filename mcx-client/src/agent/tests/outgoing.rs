@@ -131,7 +131,8 @@ fn failures_are_classified_by_status_and_warning() {
             CallFailure {
                 kind,
                 status: Some(status),
-                detail
+                detail,
+                retry_after: None
             }
         );
     }

@@ -248,6 +248,7 @@ fn broken(call: CallId, state: State, why: &str) -> Event {
         kind: FailureKind::Network,
         status: None,
         detail: why.into(),
+        retry_after: None,
     };
     Event::Failed { call, failure }
 }
@@ -257,5 +258,6 @@ fn refusal(kind: FailureKind, status: u16, why: &str) -> Signal {
         kind,
         status: Some(status),
         detail: why.into(),
+        retry_after: None,
     })
 }
