@@ -12,6 +12,7 @@ mod lab;
 mod legacy;
 mod location;
 mod ops;
+mod peer_sipp;
 mod priority;
 mod refusals;
 mod reload;

@@ -1,0 +1,6 @@
+<send><![CDATA[
+  SIP/2.0 200 OK
+  #include reply.txt
+  To: [$to]
+  Content-Length: 0
+]]></send>

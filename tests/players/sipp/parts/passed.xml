@@ -1,0 +1,1 @@
+<nop next="rest"><action><log message="[$callee] passed"/></action></nop>
