@@ -4,18 +4,22 @@
 //! what a killed predecessor left, or somebody removed, needs no code of its own.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt};
 use ipnet::IpNet;
+use rtnetlink::packet_route::AddressFamily;
 use rtnetlink::packet_route::address::{
     AddressAttribute, AddressFlags, AddressHeaderFlags, AddressMessage,
 };
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteMessage, RouteType};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use super::table::{Route, Table, default_routes};
@@ -23,6 +27,8 @@ use crate::config::{Radio, RadioKind};
 
 /// Below this the kernel takes IPv6 off the interface (RFC 8200 5).
 const IPV6_MIN_MTU: u16 = 1280;
+/// It usually takes under a millisecond. After this the link is used all the same.
+const LOCAL_ROUTE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Interface {
     name: String,
@@ -296,7 +302,7 @@ async fn set_addresses(
             netlink.address().del(message).execute().await?;
         }
     }
-    for prefix in missing {
+    for prefix in &missing {
         let mut request = netlink
             .address()
             .add(device.index, prefix.addr(), prefix.prefix_len());
@@ -308,7 +314,30 @@ async fn set_addresses(
         ));
         request.replace().execute().await?;
     }
+    for prefix in missing {
+        if let IpAddr::V6(address) = prefix.addr() {
+            let _ = timeout(LOCAL_ROUTE_PATIENCE, await_local_route(netlink, address)).await;
+        }
+    }
     Ok(())
+}
+
+/// A new IPv6 address sends at once, but receives only when a worker of the kernel has given it a
+/// route. An answer that comes before is lost, and TCP and DNS take a second to ask again.
+async fn await_local_route(netlink: &Handle, address: Ipv6Addr) -> Result<(), rtnetlink::Error> {
+    let destination = RouteAttribute::Destination(address.into());
+    let is_its_own = |route: &RouteMessage| {
+        route.header.kind == RouteType::Local && route.attributes.contains(&destination)
+    };
+    loop {
+        let mut all = RouteMessage::default();
+        all.header.address_family = AddressFamily::Inet6;
+        let routes: Vec<_> = netlink.route().get(all).execute().try_collect().await?;
+        if routes.iter().any(is_its_own) {
+            return Ok(());
+        }
+        sleep(Duration::from_millis(1)).await;
+    }
 }
 
 /// All but the link-local IPv6 addresses, which are the kernel's.
