@@ -1,6 +1,7 @@
 //! An On-Board FRMCS gateway. The library exists for the `frmcs-gateway` program alone.
 
 mod atomic_file;
+mod beat;
 mod certificates;
 mod config;
 mod control;

@@ -1,5 +1,6 @@
 //! The kernel's side of the gateway: forwarding, policy routing, the firewall and the uplink queues.
 
+mod changes;
 mod firewall;
 mod htb;
 mod routing;
@@ -20,6 +21,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 use tracing::warn;
 
+use self::changes::Changes;
 use self::htb::Trees;
 use self::ruleset::{Headers, Ruleset};
 pub use self::types::{Forwarding, Settings};
@@ -72,6 +74,7 @@ impl Host {
         routing::install(&settings.lan_interface)
             .await
             .map_err(Error::Routing)?;
+        let changes = Changes::listen().map_err(Error::Routing)?;
         sysctl::apply(&settings)?;
         let (plan, plans) = watch::channel(Plan::default());
         let (problems, problem) = watch::channel(None);
@@ -80,7 +83,7 @@ impl Host {
             radio_interfaces: settings.radio_interfaces.clone(),
             plan,
             problem,
-            upkeep: tokio::spawn(upkeep::keep_up(settings, plans, problems)),
+            upkeep: tokio::spawn(upkeep::keep_up(settings, changes, plans, problems)),
         })
     }
 

@@ -4,27 +4,43 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use super::changes::Changes;
 use super::htb::Trees;
 use super::{Error, Settings, routing, sysctl};
 use crate::priority::Plan;
 
-/// An interface that appears, or is made again, starts with the system's defaults.
-const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between rounds, however often the kernel tells of changes.
+const PAUSE: Duration = Duration::from_millis(100);
+/// The same after a failure, whose own attempts are changes too.
+const RETRY: Duration = Duration::from_secs(1);
+/// For a change of which the kernel says nothing.
+const RECHECK: Duration = Duration::from_secs(30);
 
 /// Runs until it is aborted, and tells `problem` what the last round could not do.
 pub async fn keep_up(
     settings: Settings,
+    changes: Changes,
     mut plans: watch::Receiver<Plan>,
     problem: watch::Sender<Option<String>>,
 ) {
     let mut trees = Trees::new(&settings.radio_interfaces);
     let (mut plan, mut lanes) = (Plan::default(), Some(Vec::new()));
     loop {
+        let has_failed = problem.borrow().is_some();
+        let due = async {
+            if has_failed {
+                return sleep(RETRY).await;
+            }
+            sleep(PAUSE).await;
+            // An interface that appears, or is made again, starts with the system's defaults.
+            let _ = timeout(RECHECK, changes.next()).await;
+        };
         tokio::select! {
             Ok(()) = plans.changed() => plan = plans.borrow_and_update().clone(),
-            () = tokio::time::sleep(RECHECK_INTERVAL) => {}
+            () = due => {}
         }
         let outcomes = [
             sysctl::apply(&settings),

@@ -21,13 +21,14 @@ use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 use obapp_api::{ApiError, DynamicId, ErrorCause, Role};
 use serde_json::{Map, Value};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::admission::Peer;
 use super::dispatch::{EventStream, unregistered};
 use super::input::{self, Input, ill_formed, too_large};
 use super::routes::{self, Action, ROUTES, Route};
 use super::{MAX_MESSAGE, Shared, websocket};
+use crate::beat;
 use crate::control::api::{Command, Operation, Reply};
 
 /// How much of a refused body is read and thrown away. Many clients cannot hear a refusal while
@@ -271,7 +272,7 @@ fn created(reply: &Reply, binding: Option<DynamicId>) -> Option<String> {
 
 fn sse_body(stream: EventStream, quiet: Duration) -> Body {
     Body::from_stream(stream::unfold(stream, move |mut stream| async move {
-        let text = match timeout(quiet, stream.reader.next()).await {
+        let text = match timeout_at(beat::next(quiet).into(), stream.reader.next()).await {
             Ok(next) => {
                 let (id, event) = next?;
                 let (name, payload) = (&event.name, &event.payload);

@@ -20,6 +20,7 @@ use tokio_rustls::server::TlsStream;
 use super::admission::{Handshake, Peer};
 use super::linger::Lingering;
 use super::{Limits, MAX_MESSAGE, PINGS_UNTIL_DEAD, Shared, http, tls};
+use crate::beat::OnTheBeat;
 
 const BACKLOG: i32 = 1024;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -166,7 +167,7 @@ async fn serve(
         .max_buf_size(MAX_MESSAGE);
     builder
         .http2()
-        .timer(TokioTimer::new())
+        .timer(OnTheBeat(ping_interval))
         .keep_alive_interval(ping_interval)
         .keep_alive_timeout(ping_interval * (PINGS_UNTIL_DEAD - 1))
         .max_concurrent_streams(HTTP2_STREAMS)

@@ -19,7 +19,7 @@ use hyper_util::rt::TokioIo;
 use obapp_api::{ApiError, DynamicId, ErrorCause};
 use serde_json::{Map, Value, json};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
@@ -32,6 +32,7 @@ use super::input::{self, Input, ill_formed, too_large};
 use super::routes::{self, Action, ROUTES};
 use super::streams::Encoded;
 use super::{MAX_MESSAGE, PINGS_UNTIL_DEAD, Shared};
+use crate::beat;
 use crate::control::api::{Answer, Command, Operation, Reply};
 
 /// Requests that wait for the network; one more is refused.
@@ -117,9 +118,7 @@ enum End {
 
 impl Connection<'_> {
     async fn run(&mut self) -> Result<std::convert::Infallible, End> {
-        let period = self.shared.limits.ping_interval;
-        let mut pings = interval_at(Instant::now() + period, period);
-        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut pings = beat::every(self.shared.limits.ping_interval);
         let mut silent_periods = 0;
         loop {
             // One read can hold thousands of frames, and other applications share this thread.

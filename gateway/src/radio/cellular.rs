@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::process::Command;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 use tracing::{debug, warn};
 
 use super::interface::Interface;
@@ -16,6 +16,7 @@ use super::pin::PinGuard;
 use super::shared::Shared;
 use super::supervisor::{Action, Condition, Session, Step, Supervisor, Traffic};
 use super::{Link, Obstacle, RadioStatus};
+use crate::beat;
 use crate::config::{self, Plmn};
 
 const POWER_CYCLE_TIME: Duration = Duration::from_secs(60);
@@ -389,6 +390,10 @@ impl Host<'_> {
         silent: bool,
         mut requests: watch::Receiver<Option<Plmn>>,
     ) {
+        let until = match time == self.shared.timing.poll {
+            true => beat::next(time),
+            false => Instant::now() + time,
+        };
         let mut status = self.shared.status.subscribe();
         let silence_changed =
             async { drop(status.wait_for(|status| status.silent != silent).await) };
@@ -399,7 +404,7 @@ impl Host<'_> {
             Ok(()) = requests.changed() => {}
             () = self.interface.changed() => {}
             () = silence_changed => {}
-            () = sleep(time) => {}
+            () = sleep_until(until.into()) => {}
         }
     }
 }

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use super::interface::Interface;
 use super::shared::Shared;
 use super::{Link, Obstacle};
+use crate::beat;
 use crate::config::Plmn;
 
 /// Follows the interface's carrier and addresses.
@@ -49,7 +50,7 @@ pub async fn run(
         tokio::select! {
             () = interface.changed() => {}
             Ok(()) = requests.changed() => {}
-            () = tokio::time::sleep(shared.timing.poll) => {}
+            () = tokio::time::sleep_until(beat::next(shared.timing.poll).into()) => {}
         }
     }
 }

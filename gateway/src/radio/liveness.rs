@@ -76,8 +76,8 @@ impl Pace {
         }
     }
 
-    pub fn life(&mut self, now: Instant) {
-        self.last_life = Some(now);
+    pub fn life(&mut self, at: Instant) {
+        self.last_life = self.last_life.max(Some(at));
         self.misses = None;
     }
 
@@ -102,10 +102,11 @@ impl Pace {
             .is_some_and(|misses| misses.count > MIN_MISSES && now - misses.first >= patience)
     }
 
-    /// When to look again. Tunnel traffic is only counted, so it has to be sampled.
+    /// When to look again. Tunnel traffic wakes nobody, so after a miss it is looked for.
     pub fn next_look(&self, now: Instant, urgent: bool) -> Instant {
         let (_, retry, _) = self.times(urgent);
-        self.next_probe(now, urgent).min(now + retry / 2)
+        let probe = self.next_probe(now, urgent);
+        self.misses.map_or(probe, |_| probe.min(now + retry / 2))
     }
 
     fn next_probe(&self, now: Instant, urgent: bool) -> Instant {
@@ -196,7 +197,7 @@ async fn check(shared: &Shared, subject: &Subject, silence: Duration) {
     };
     let mut watch = shared.watch.clone();
     let mut pace = Pace::new(silence, shared.timing);
-    let mut heard = settings.heard.load(Ordering::Relaxed);
+    let mut heard = settings.heard.last();
     // The one that answered last comes first.
     let mut targets: Vec<SocketAddr> = Vec::new();
     // Bounded by the pace and by `limit`.
@@ -205,9 +206,10 @@ async fn check(shared: &Shared, subject: &Subject, silence: Duration) {
     let mut alive = false;
     loop {
         let (now, urgent) = (Instant::now(), shared.is_urgent());
-        let heard_before = std::mem::replace(&mut heard, settings.heard.load(Ordering::Relaxed));
-        if std::mem::take(&mut alive) || heard != heard_before {
-            pace.life(now);
+        let heard_before = std::mem::replace(&mut heard, settings.heard.last());
+        let answered = std::mem::take(&mut alive).then_some(now);
+        if let Some(at) = answered.or(heard.filter(|_| heard != heard_before)) {
+            pace.life(at);
             shared.update(|status| status.silent = false);
         }
         let missed = pace.misses.is_some();

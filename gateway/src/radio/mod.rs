@@ -25,7 +25,6 @@ mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
@@ -34,6 +33,7 @@ use tracing::{Instrument, info_span, warn};
 
 use crate::config::{self, Plmn, RadioKind, RadioName};
 use crate::recorder::{AtLog, Recorder};
+use crate::user_plane::Heard;
 use interface::Interface;
 use modem::Alerts;
 use shared::{Shared, Timing};
@@ -47,8 +47,8 @@ pub struct Settings {
     pub state_dir: PathBuf,
     /// How long a radio that carries sessions may go unheard before it counts as silent.
     pub silence: Duration,
-    /// Counts the tunnel datagrams received. While it rises, no probe is sent.
-    pub heard: Arc<AtomicU64>,
+    /// When a tunnel datagram last came. While they come, no probe is sent.
+    pub heard: Arc<Heard>,
     /// The network to select first.
     pub initial: Option<Plmn>,
     pub recorder: Recorder,

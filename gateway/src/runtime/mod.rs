@@ -19,12 +19,13 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
-    time::{Interval, MissedTickBehavior, interval},
+    time::Interval,
 };
 use tracing::info;
 
 use self::{applier::Applier, clients::Clients, monitor::Monitor, outbox::Outbox};
 use crate::{
+    beat,
     config::{Config, RadioName, Role},
     control::{Action, ClientKey, Control, Input, Now, PlaneOrder, Saved},
     host::{self, Forwarding, Host},
@@ -56,6 +57,7 @@ pub async fn run(config: Config, file: &Path, log: Log) -> Result<()> {
     info!(version = env!("CARGO_PKG_VERSION"), "gateway started");
     gateway.tune_radios();
     gateway.carry_out();
+    gateway.make_round();
     systemd::ready();
     while gateway.step(&mut inputs).await.is_continue() {}
 
@@ -123,8 +125,6 @@ impl Gateway {
             reload_requests,
             reading_sender,
         ));
-        let mut rounds = interval(monitor::ROUND);
-        rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let inputs = Inputs {
             requests,
             calls,
@@ -133,7 +133,7 @@ impl Gateway {
             fixes,
             plane,
             readings,
-            rounds,
+            rounds: beat::every(monitor::ROUND),
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
         };

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use nix::libc;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
@@ -17,7 +16,7 @@ use tracing::warn;
 use super::inbox::{CONTROL_HEADER, WORD};
 use super::packet::Family;
 use super::packet::gre::TunnelMtu;
-use super::{DropReason, LegSocket, Peer, SessionKey, Share, TUNNEL_MARK, TUNNEL_PORTS};
+use super::{DropReason, Heard, LegSocket, Peer, SessionKey, Share, TUNNEL_MARK, TUNNEL_PORTS};
 use crate::config::AppName;
 
 /// Rides out a pause of our thread. The kernel takes the memory only while datagrams wait.
@@ -29,7 +28,7 @@ pub struct Leg {
     pub radio: usize,
     pub priority: u32,
     pub link_mtu: u16,
-    pub heard: Arc<AtomicU64>,
+    pub heard: Arc<Heard>,
     pub connection: Option<Connection>,
     /// The socket's count of overflows when we last looked.
     pub overflows: u32,
@@ -62,7 +61,7 @@ impl Leg {
         TunnelMtu::new(Family::of(self.local.ip()), link_mtu)
     }
 
-    pub fn open(wanted: &LegSocket, ports: &mut Ports, heard: Arc<AtomicU64>) -> io::Result<Self> {
+    pub fn open(wanted: &LegSocket, ports: &mut Ports, heard: Arc<Heard>) -> io::Result<Self> {
         let mut local = SocketAddr::new(wanted.local, 0);
         let socket = Socket::new(Domain::for_address(local), Type::DGRAM.nonblocking(), None)?;
         socket.bind_device(Some(wanted.interface.as_bytes()))?;

@@ -4,6 +4,7 @@
 
 mod counters;
 mod engine;
+mod heard;
 mod hold;
 mod inbox;
 mod leg;
@@ -22,7 +23,7 @@ use std::cmp::Reverse;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -32,6 +33,7 @@ use tracing::error;
 
 pub use self::counters::{Counters, DropReason, Traffic};
 use self::engine::Engine;
+pub use self::heard::Heard;
 #[cfg(fuzzing)]
 pub use self::packet::fuzzing;
 use self::poller::{Poller, Source};
@@ -144,8 +146,8 @@ impl UserPlane {
         self.shared.engine().counters()
     }
 
-    /// The number of datagrams that a radio's legs have had from their peers: a sign of life.
-    pub fn heard(&self, radio: usize) -> Arc<AtomicU64> {
+    /// When a radio's legs last had a datagram from their peers: a sign of life.
+    pub fn heard(&self, radio: usize) -> Arc<Heard> {
         self.shared.engine().heard(radio)
     }
 

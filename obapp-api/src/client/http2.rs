@@ -16,8 +16,9 @@ use tokio::sync::Mutex;
 
 use super::{Call, Client, ClientError, MAX_MESSAGE};
 
-const PING_INTERVAL: Duration = Duration::from_secs(5);
-const PING_PATIENCE: Duration = Duration::from_secs(10);
+/// An event stream says something every 5 s, and then no ping is needed.
+const PING_INTERVAL: Duration = Duration::from_secs(6);
+const PING_PATIENCE: Duration = Duration::from_secs(9);
 
 /// One connection, made when it is first needed and again after it breaks.
 #[derive(Clone, Debug)]

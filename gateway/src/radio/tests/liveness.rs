@@ -49,6 +49,15 @@ fn probes_speed_up_after_a_miss_and_end_in_silence() {
 }
 
 #[test]
+fn a_link_that_answers_is_left_alone_until_its_next_probe() {
+    let mut pace = Pace::new(ms(1500), Timing::default());
+    let start = Instant::now();
+    pace.life(start);
+    assert_eq!(pace.next_look(start, true), start + ms(500));
+    assert_eq!(pace.next_look(start, false), start + ms(30_000));
+}
+
+#[test]
 fn no_probe_is_due_while_there_is_life_and_a_stall_is_not_silence() {
     let mut pace = Pace::new(ms(1500), Timing::default());
     let mut now = Instant::now();
@@ -124,7 +133,7 @@ fn tunnel_traffic_outweighs_a_dead_sip_core() {
         // Long enough for silence and two steps of recovery, were the traffic not counted.
         let looks = module.count("AT+CESQ") + 30;
         eventually("thirty polls", || {
-            heard.fetch_add(1, Relaxed);
+            heard.note(Instant::now());
             module.count("AT+CESQ") >= looks
         })
         .await;

@@ -1,6 +1,6 @@
 //! From the tunnels onto the LAN.
 
-use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use super::Core;
 use crate::user_plane::inbox::{self, Inbox};
@@ -22,7 +22,7 @@ impl Core {
         };
         let more = messages.len() == inbox::MESSAGES;
 
-        let (mut heard, mut packets, mut bytes, mut overflows) = (0, 0, 0, leg.overflows);
+        let (mut heard, mut packets, mut bytes, mut overflows) = (false, 0, 0, leg.overflows);
         for message in messages {
             overflows = message.overflows.unwrap_or(overflows);
             if !message
@@ -33,8 +33,8 @@ impl Core {
                     .dropped(DropReason::Stranger, message.datagrams().count() as u64);
                 continue;
             }
+            heard = true;
             for datagram in message.datagrams() {
-                heard += 1;
                 match self.deliver(connection.session, datagram, mtu) {
                     Ok(length) => (packets, bytes) = (packets + 1, bytes + length as u64),
                     Err(reason) => self.counters.dropped(reason, 1),
@@ -45,7 +45,9 @@ impl Core {
             .flush(write_to(&self.tun, &mut self.counters));
 
         if let Some(leg) = self.legs.get_mut(&id) {
-            leg.heard.fetch_add(heard, Ordering::Relaxed);
+            if heard {
+                leg.heard.note(Instant::now());
+            }
             let lost = overflows.wrapping_sub(std::mem::replace(&mut leg.overflows, overflows));
             self.counters
                 .dropped(DropReason::ReceiveOverflow, lost.into());

@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 use tokio::sync::mpsc;
@@ -22,7 +21,7 @@ use super::poller::{Poller, Source};
 use super::table::Table;
 use super::tun::{LONGEST_FRAME, Tun};
 use super::{
-    Counters, DropReason, Event, Flow, LegId, LegSocket, Peer, SessionKey, Settings, Share,
+    Counters, DropReason, Event, Flow, Heard, LegId, LegSocket, Peer, SessionKey, Settings, Share,
     TUN_NAME,
 };
 use crate::config::AppName;
@@ -38,7 +37,7 @@ pub struct Engine {
     core: Core,
     poller: Arc<Poller>,
     ports: Ports,
-    heard: HashMap<usize, Arc<AtomicU64>>,
+    heard: HashMap<usize, Arc<Heard>>,
     shares: BTreeMap<(usize, AppName), Share>,
 }
 
@@ -222,7 +221,7 @@ impl Engine {
         }
     }
 
-    pub fn heard(&mut self, radio: usize) -> Arc<AtomicU64> {
+    pub fn heard(&mut self, radio: usize) -> Arc<Heard> {
         Arc::clone(self.heard.entry(radio).or_default())
     }
 

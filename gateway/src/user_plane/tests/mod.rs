@@ -2,7 +2,7 @@
 
 mod rig;
 
-use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use self::rig::{GROUND_RADIO, Half, LEG, Line, RBC, SESSION, TRAIN, V4, V6, peer, tunnelled};
 use super::packet::samples;
@@ -235,6 +235,7 @@ fn the_wire_carries_plain_gre_with_the_legs_dscp() {
 
 #[test]
 fn strangers_and_rubbish_are_counted_and_disturb_nothing() {
+    use DropReason::{BadGre, Malformed, NoSession, Stranger};
     let half = Half::new(V6);
     half.connect();
     let app = half.train.site.lan.udp(APP[V6], 7914);
@@ -242,6 +243,10 @@ fn strangers_and_rubbish_are_counted_and_disturb_nothing() {
         .udp(GROUND_RADIO[V6], 0)
         .send_to(&tunnelled(APP[V6], b"stranger"), half.leg)
         .unwrap();
+    half.train.expect_drops(&[(Stranger, 1)]);
+    let heard = half.train.gateway.plane.heard(0);
+    assert_eq!(heard.last(), None, "a stranger is no sign of life");
+    let before = Instant::now();
     for rubbish in [&[][..], &[0, 0, 8, 0, 0x45]] {
         half.far.send_to(rubbish, half.leg).unwrap();
     }
@@ -257,10 +262,9 @@ fn strangers_and_rubbish_are_counted_and_disturb_nothing() {
             .unwrap();
         assert_eq!(receive(&app), (b"peer".into(), at(RBC[V6], 4000)));
     }
-    use DropReason::{BadGre, Malformed, NoSession, Stranger};
     half.train
         .expect_drops(&[(NoSession, 1), (Stranger, 1), (BadGre, 1), (Malformed, 1)]);
-    assert_eq!(half.train.gateway.plane.heard(0).load(Ordering::Relaxed), 4);
+    assert!(heard.last() >= Some(before));
 }
 
 #[test]
