@@ -180,13 +180,14 @@ fn execute(command: Command, file: &Path) -> Result<()> {
         }
         Command::Run => {
             let config = config::load(file)?;
-            let log = Log::start(config.log_level);
+            let log = Log::start(config.log_level).context("cannot start the log")?;
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .build()?;
-            let outcome = runtime.block_on(runtime::run(config, file, log));
+            let outcome = runtime.block_on(runtime::run(config, file, log.clone()));
             // A write to a hung disk must not keep the process alive.
             runtime.shutdown_background();
+            log.finish();
             outcome
         }
         Command::Status { json } => {

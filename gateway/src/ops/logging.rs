@@ -22,13 +22,14 @@ use tracing::{
 use tracing_subscriber::{
     Layer, Registry,
     filter::{FilterExt, Targets, filter_fn},
+    fmt::writer::BoxMakeWriter,
     layer::{Context, SubscriberExt},
     registry::LookupSpan,
     reload,
     util::SubscriberInitExt,
 };
 
-use super::report::printable;
+use super::{report::printable, stderr::Spool};
 
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 const JOURNAL_BUFFER: usize = 8 << 20;
@@ -41,6 +42,7 @@ const LONGEST_RECENT_VALUE: usize = 512;
 pub struct Log {
     level: reload::Handle<Targets, Registry>,
     recent: Recent,
+    spool: Option<Arc<Spool>>,
 }
 
 /// One log entry.
@@ -54,13 +56,22 @@ pub struct Entry {
 
 impl Log {
     /// Logs to the journal if systemd has connected standard error to it.
-    pub fn start(level: Level) -> Self {
-        let output = match Journal::connect() {
-            Some(journal) => Layer::<Registry>::boxed(journal),
-            None => tracing_subscriber::fmt::layer()
-                .with_writer(io::stderr)
-                .with_target(false)
-                .boxed(),
+    pub fn start(level: Level) -> io::Result<Self> {
+        let (output, spool) = match Journal::connect() {
+            Some(journal) => (Layer::<Registry>::boxed(journal), None),
+            None => {
+                let spool = Spool::for_stderr()?;
+                let writer = match spool.clone() {
+                    Some(spool) => BoxMakeWriter::new(spool),
+                    None => BoxMakeWriter::new(io::stderr),
+                };
+                let lines = tracing_subscriber::fmt::layer()
+                    .with_writer(writer)
+                    // It would report a full disk by `eprintln!`, which then panics.
+                    .log_internal_errors(false)
+                    .with_target(false);
+                (lines.boxed(), spool)
+            }
         };
         let (filter, level) = reload::Layer::new(own_crates(level));
         // A warning needs the name of its radio also when INFO is not logged.
@@ -71,7 +82,18 @@ impl Log {
             .with(output.with_filter(filter.or(spans)))
             .with(recent.clone().with_filter(own_crates(Level::INFO)))
             .init();
-        Self { level, recent }
+        Ok(Self {
+            level,
+            recent,
+            spool,
+        })
+    }
+
+    /// Gives the last entries a moment to get out before the process ends.
+    pub fn finish(&self) {
+        if let Some(spool) = &self.spool {
+            spool.drain();
+        }
     }
 
     pub fn set_level(&self, level: Level) {

@@ -13,5 +13,6 @@ mod pki;
 mod report;
 pub mod socket;
 pub mod state;
+mod stderr;
 pub mod systemd;
 mod trace;
