@@ -17,6 +17,8 @@ use crate::config::{AppType, DomainName, Role, User};
 
 /// How long a retiring client may take to register through another network, in order to log off.
 const FAREWELL: Duration = Duration::from_secs(2);
+/// The least that `timers.registration` allows, too.
+const SHORTEST_REGISTRATION: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SeatKey(u64);
@@ -232,13 +234,19 @@ impl Control {
         }
         // The same after a restart, so that the servers replace what the last run left.
         let id = ClientId::derive(&format!("{}\n{}", user.mc_id, self.sip_domain(domain)));
-        let Some(config) = self.config.client_config(&user, domain, id) else {
+        let Some(mut config) = self.config.client_config(&user, domain, id) else {
             return;
         };
         let client = ClientKey(self.next_serial());
         let Some(seat) = self.seats.get_mut(&key) else {
             return;
         };
+        if seat.occupant != Occupant::Equipment {
+            // After a crash nobody has the password to log a driver off, so only a lapse frees the
+            // aliases. Renewed at half time, this still outlasts every gap that a session does.
+            let lease = (self.config.timers.session_hold * 2).max(SHORTEST_REGISTRATION);
+            config.timers.registration = config.timers.registration.min(lease);
+        }
         info!(application = %seat.profile.app.name, user = %user.mc_id, %domain, "client starts");
         seat.clients.push(client);
         seat.last_user.insert(domain.clone(), user.mc_id.clone());

@@ -113,6 +113,25 @@ fn a_drivers_password_is_checked_and_is_neither_logged_nor_stored() -> Result<()
     Ok(())
 }
 
+#[test]
+fn a_crash_frees_a_drivers_aliases_for_the_next_driver() -> Result<()> {
+    let lab = lab(&["--radios", "fixed"], "timers.session-hold = '3s'")?;
+    let take_the_role = |driver| {
+        let tcms = Player::ready(&lab, "tcms")?;
+        tcms.log_in(driver, &password(&lab, driver)?)?;
+        assert_eq!(tcms.activate("exclusive.driver")?, Active);
+        anyhow::Ok(tcms)
+    };
+    let _tcms = take_the_role("driver-1")?;
+    let registrations = lab.tell("home", "state")?["registrations"].take();
+    let seconds_left = |user: &str| registrations[user]["expiresIn"].as_u64().unwrap();
+    assert!(seconds_left("driver-1") <= 6 && seconds_left("tcms-1") > 60);
+
+    crash(&lab)?;
+    await_gone(&lab, "driver-1")?;
+    take_the_role("driver-2").map(drop)
+}
+
 fn await_login(player: &Player, logged_in: bool) -> Result<Login> {
     player.await_event("a loginNotif", |event| match event {
         Event::Login(login) if login.logged_in == logged_in => Some(login.clone()),
