@@ -199,10 +199,10 @@ impl Authorisation {
         }
         // Without an MCData warning it may be the SIP core that does not know this client.
         registration.task.due |= warning.is_none() && matches!(status, Some(400..500));
-        if check && matches!(status, Some(400..500)) {
+        let problem = Problem::of(result);
+        if check && matches!(status, Some(400..500)) && problem.retry_after.is_none() {
             return self.publication.interrupt();
         }
-        let problem = Problem::of(result);
         if problem.refused && !matches!(status, Some(401 | 407)) && warning != Some(228) {
             self.discard_token();
             self.migration.due |= cx.config.home_idms.is_some();
@@ -233,6 +233,8 @@ impl Authorisation {
     /// Something has happened after which the server may well have forgotten this client.
     pub fn distrust(&mut self) {
         self.unverified = self.publication.done;
+        // The registration has had its pause, and being forgotten now earns no second one.
+        self.last_forgotten = None;
     }
 
     pub fn on_new_path(&mut self, cx: &mut Context) {

@@ -6,6 +6,8 @@ use crate::sip::Message;
 
 /// A server cannot put a client off for longer than this.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// The least time over which clients return to a server that has put them all off at once.
+const SPREAD: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Backoff {
@@ -25,14 +27,7 @@ impl Backoff {
             .scale(first, last)
             .mul_f64(rand::random_range(0.5..=1.0));
         self.failures = self.failures.saturating_add(1);
-        match retry_after {
-            Some(asked) => pause.max(
-                asked
-                    .min(LONGEST_RETRY_AFTER)
-                    .mul_f64(rand::random_range(1.0..=1.2)),
-            ),
-            None => pause,
-        }
+        retry_after.map_or(pause, |asked| pause.max(scattered_after(asked)))
     }
 
     /// `first`, doubled for each failure so far, up to `last`.
@@ -43,6 +38,12 @@ impl Backoff {
     pub fn reset(&mut self) {
         self.failures = 0;
     }
+}
+
+/// A pause of at least `least`, for a moment that a server has chosen for all its clients alike.
+pub fn scattered_after(least: Duration) -> Duration {
+    let least = least.min(LONGEST_RETRY_AFTER);
+    least + SPREAD.max(least / 5).mul_f64(rand::random())
 }
 
 pub fn retry_after(response: &Message) -> Option<Duration> {

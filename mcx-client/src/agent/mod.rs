@@ -258,6 +258,9 @@ impl Agent {
                 if purpose == Purpose::Migrate {
                     self.authorisation.on_migration(cx, result);
                 } else {
+                    if self.calls.on_check(cx, result) {
+                        self.authorisation.distrust();
+                    }
                     self.authorisation.on_publication(
                         cx,
                         purpose == Purpose::Check,

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::backoff::scattered_after;
 use super::context::{
     Action, Context, IPCON_SERVICE, IPCON_TAG, MCDATA_SERVICE, Purpose, Timer, service_tag,
 };
@@ -178,6 +179,9 @@ impl Registration {
                     .min(timers.retry_max),
             );
             self.task.fail(cx, problem);
+        } else if !cx.is_set(&Timer::Retry(STEP)) {
+            // A P-CSCF that restarts breaks the flow of every train in the same instant.
+            cx.set_timer(Timer::Retry(STEP), scattered_after(Duration::ZERO));
         }
     }
 

@@ -1,5 +1,6 @@
 //! IP connectivity calls (TS 24.282 clause 20): the table of them, and their end.
 
+mod doubtful;
 mod incoming;
 mod outgoing;
 mod session;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use super::context::{Context, IPCON_SERVICE, IPCON_TAG, Purpose, Timer, service_tag};
 use crate::sip::{Dialog, Ending, Message, NoResponse, Outcome, Request, RequestKey, header};
-use crate::{CallEnd, CallId, Event, FailureKind, Rejection};
+use crate::{CallEnd, CallFailure, CallId, Event, FailureKind, Rejection};
 use incoming::Ringing;
 use outgoing::{Calling, failure};
 use session::Session;
@@ -25,6 +26,8 @@ const FAILURE_REASON: &str = "FAILURE_CAUSE;cause=1;text=\"Media bearer or QoS l
 #[derive(Default)]
 pub struct Calls {
     calling: HashMap<CallId, Calling>,
+    /// Refused, but not yet reported.
+    doubtful: HashMap<CallId, CallFailure>,
     ringing: HashMap<CallId, Ringing>,
     ringing_by_invite: HashMap<RequestKey, CallId>,
     sessions: HashMap<CallId, Session>,
@@ -40,6 +43,8 @@ impl Calls {
     pub fn hang_up(&mut self, cx: &mut Context, call: CallId, ending: Ending) {
         if let Some(calling) = self.calling.remove(&call) {
             calling.cancel(cx, call, ending);
+        } else if self.doubtful.remove(&call).is_some() {
+            cx.schedule.clear(&Timer::CallSetup(call));
         } else if let Some(session) = self.sessions.get_mut(&call) {
             // RFC 3261 clause 15: the callee's BYE waits for the ACK.
             if !session.defer_hang_up(ending) {
@@ -59,6 +64,7 @@ impl Calls {
         for call in self
             .calling
             .keys()
+            .chain(self.doubtful.keys())
             .chain(self.ringing.keys())
             .copied()
             .collect::<Vec<_>>()
@@ -126,6 +132,8 @@ impl Calls {
                 call,
                 failure: failure(FailureKind::NotReachable, "no answer"),
             });
+        } else if let Some(failure) = self.doubtful.remove(&call) {
+            cx.emit(Event::Failed { call, failure });
         } else if self.ringing.contains_key(&call) {
             self.reject(cx, call, Rejection::NoAnswer, "");
             cx.emit(Event::Ended {
@@ -178,7 +186,8 @@ impl Calls {
     }
 
     fn is_full(&self) -> bool {
-        self.calling.len() + self.ringing.len() + self.sessions.len() >= MAX_CALLS
+        self.calling.len() + self.doubtful.len() + self.ringing.len() + self.sessions.len()
+            >= MAX_CALLS
     }
 
     fn establish(&mut self, call: CallId, session: Session) {

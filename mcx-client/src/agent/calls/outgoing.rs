@@ -24,6 +24,7 @@ pub struct Calling {
 impl Calls {
     pub fn place(&mut self, cx: &mut Context, call: CallId, offer: Offer, in_service: bool) {
         if self.calling.contains_key(&call)
+            || self.doubtful.contains_key(&call)
             || self.ringing.contains_key(&call)
             || self.sessions.contains_key(&call)
         {
@@ -95,12 +96,13 @@ impl Calls {
             }
             (Ok(response), None) => {
                 cx.note_failure(Some(response));
-                CallFailure {
+                let failure = CallFailure {
                     kind: classify(response),
                     status: response.status(),
                     detail: response.summary(),
                     retry_after: retry_after(response),
-                }
+                };
+                return self.on_refused(cx, call, response, failure);
             }
             (Err(error), _) => {
                 cx.note_failure(None);

@@ -1,6 +1,7 @@
 //! Scenarios on virtual time. The test plays the network.
 
 mod aliases;
+mod fleet;
 mod incoming;
 mod noise;
 mod outgoing;

@@ -139,6 +139,31 @@ fn failures_are_classified_by_status_and_warning() {
 }
 
 #[test]
+fn a_bare_403_is_the_callees_unless_the_check_shows_that_the_client_is_forgotten() {
+    use FailureKind::*;
+    for (verdict, kind) in [
+        (Some(200), NotAllowed),
+        (Some(400), NotAllowed),
+        (None, NotAllowed),
+        (Some(403), Network),
+        (Some(412), Network),
+    ] {
+        let mut rig = Rig::ready();
+        rig.obliging = false;
+        let (_, invite) = rig.dial();
+        rig.answer(&invite, 403, "");
+        assert!(rig.events.is_empty());
+        let check = rig.take("PUBLISH");
+        match verdict {
+            Some(status) => rig.answer(&check, status, ""),
+            None => rig.pass(secs(2)),
+        }
+        assert_eq!(rig.failure().kind, kind, "{verdict:?}");
+        assert_eq!(rig.is_ready(), kind == NotAllowed, "{verdict:?}");
+    }
+}
+
+#[test]
 fn a_challenge_and_a_422_are_met_in_the_same_call() {
     let mut rig = Rig::ready();
     let (call, first) = rig.dial();

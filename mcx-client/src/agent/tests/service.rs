@@ -327,6 +327,7 @@ fn after_a_broken_connection_the_client_is_ready_only_when_the_server_confirms()
     let mut rig = Rig::ready();
     rig.obliging = false;
     rig.input(Input::FlowBroken("reset".into()));
+    rig.pass(secs(2));
     rig.connect();
     rig.grant("REGISTER");
     assert_eq!(rig.status, Status::Starting(Step::Authorisation));
@@ -334,11 +335,32 @@ fn after_a_broken_connection_the_client_is_ready_only_when_the_server_confirms()
     assert!(rig.is_ready());
 
     rig.input(Input::FlowBroken("reset".into()));
+    rig.assert_failing(Step::Registration, false, "reset");
+    rig.pass(Duration::from_millis(999));
     assert_eq!(
         rig.take_connect(),
         None,
-        "a connection that keeps breaking earns a pause"
+        "a connection that keeps breaking earns a longer pause"
     );
+}
+
+#[test]
+fn a_new_path_ends_the_pause_after_a_broken_connection() {
+    let mut rig = Rig::ready();
+    rig.input(Input::FlowBroken("no route".into()));
+    rig.move_to("wwan1");
+    assert!(rig.is_ready());
+}
+
+#[test]
+fn a_check_that_is_put_off_is_not_followed_by_the_token_at_once() {
+    let mut rig = Rig::ready();
+    rig.obliging = false;
+    let (check, _) = rig.wait_for("PUBLISH");
+    rig.answer(&check, 480, "Retry-After: 20");
+    rig.grant("REGISTER");
+    assert!((secs(20)..=secs(24)).contains(&rig.wait_for("PUBLISH").1));
+    assert!(rig.is_ready());
 }
 
 #[test]
