@@ -13,6 +13,10 @@ pub struct Impairment {
     #[arg(long = "delay", value_name = "DELAY", value_parser = milliseconds)]
     #[arg(default_value = "0ms")]
     pub delay_ms: f64,
+    /// Up to this much more delay for each packet, at random, which reorders them
+    #[arg(long = "jitter", value_name = "JITTER", value_parser = milliseconds)]
+    #[arg(default_value = "0ms")]
+    pub jitter_ms: f64,
     /// Share of packets lost at random in each direction, such as 2%
     #[arg(long = "loss", value_name = "LOSS", value_parser = percent, default_value = "0%")]
     pub loss_percent: f64,
@@ -30,6 +34,10 @@ impl Impairment {
         ensure!(
             (0.0..=MAX_DELAY_MS).contains(&self.delay_ms),
             "the delay must be from 0 to 10s"
+        );
+        ensure!(
+            (0.0..=MAX_DELAY_MS).contains(&self.jitter_ms),
+            "the jitter must be from 0 to 10s"
         );
         ensure!(
             (0.0..=100.0).contains(&self.loss_percent),

@@ -1,7 +1,7 @@
 //! The air between the train and the network, inside a radio's own network namespace.
 //!
-//! A clean link is plain kernel forwarding. Only delay, loss or a small MTU route the packets
-//! through a relay.
+//! A clean link is plain kernel forwarding. Only delay, jitter, loss or a small MTU route the
+//! packets through a relay.
 
 mod gate;
 mod impairment;
@@ -134,6 +134,7 @@ impl Link {
     async fn steer(&mut self) -> Result<()> {
         let treatment = Treatment {
             delay: Duration::from_secs_f64(self.impairment.delay_ms / 1000.0),
+            jitter: Duration::from_secs_f64(self.impairment.jitter_ms / 1000.0),
             loss: self.impairment.loss_percent / 100.0,
             mtu: (self.mtu < FULL_MTU).then_some(self.mtu.into()),
         };
@@ -144,7 +145,7 @@ impl Link {
             detour("add").await?;
         } else if self.treatment != clean && treatment == clean {
             // Lets the packets in flight arrive before others can overtake them.
-            tokio::time::sleep(self.treatment.delay).await;
+            tokio::time::sleep(self.treatment.delay + self.treatment.jitter).await;
             detour("delete").await?;
         }
         self.treatment = treatment;

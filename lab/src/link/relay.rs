@@ -1,9 +1,10 @@
-//! Delay, loss and a size limit for one direction, in user space, since not every kernel has netem.
+//! Delay, jitter, loss and a size limit for one direction, in user space: not every kernel has netem.
 //!
 //! The TUN device has no offloads, so the relay sees each packet as it would be on the air.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,6 +23,8 @@ pub(super) struct Relay(Arc<Shared>);
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Treatment {
     pub delay: Duration,
+    /// The most that is added to the delay of a packet.
+    pub jitter: Duration,
     /// From 0 to 1.
     pub loss: f64,
     pub mtu: Option<usize>,
@@ -41,7 +44,12 @@ struct Shared {
     counters: Counters,
 }
 
-type InFlight = (Instant, Vec<u8>);
+struct InFlight {
+    /// When it arrives, were it not for `jitter`.
+    due: Instant,
+    jitter: Duration,
+    packet: Vec<u8>,
+}
 
 impl Relay {
     pub fn start(interface: &str) -> Result<Self> {
@@ -54,10 +62,10 @@ impl Relay {
             treatment: Mutex::default(),
             counters: Counters::default(),
         });
-        let (departures, arrivals) = sync_channel(MAX_IN_FLIGHT);
+        let (departures, arrivals) = sync_channel(MAX_IN_FLIGHT / 2);
         let (reader, writer) = (shared.clone(), shared.clone());
         thread::spawn(move || reader.take_in(&departures));
-        thread::spawn(move || writer.deliver(arrivals));
+        thread::spawn(move || writer.deliver(&arrivals));
         Ok(Self(shared))
     }
 
@@ -86,12 +94,16 @@ impl Shared {
                 .treatment
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner);
-            let due = Instant::now() + treatment.delay;
+            let in_flight = InFlight {
+                due: Instant::now() + treatment.delay,
+                jitter: treatment.jitter.mul_f64(rand::random()),
+                packet: packet.to_vec(),
+            };
             let fate = if treatment.mtu.is_some_and(|mtu| length > mtu) {
                 &self.counters.oversized
             } else if rand::random_bool(treatment.loss) {
                 &self.counters.lost
-            } else if departures.try_send((due, packet.to_vec())).is_err() {
+            } else if departures.try_send(in_flight).is_err() {
                 &self.counters.overflowed
             } else {
                 &self.counters.relayed
@@ -100,12 +112,32 @@ impl Shared {
         }
     }
 
-    /// First in, first out, also when the delay has just become shorter.
-    fn deliver(&self, arrivals: Receiver<InFlight>) {
-        for (due, packet) in arrivals {
-            thread::sleep(due.saturating_duration_since(Instant::now()));
-            if let Err(error) = self.device.send(&packet) {
-                tracing::warn!(%error, "the relay could not deliver a packet");
+    /// Only jitter lets a packet overtake another: a delay that has just become shorter does not.
+    fn deliver(&self, arrivals: &Receiver<InFlight>) {
+        let mut waiting = BTreeMap::<(Instant, u64), Vec<u8>>::new();
+        let (mut latest, mut serial) = (Instant::now(), 0);
+        loop {
+            let pause = match waiting.first_entry() {
+                Some(first) if first.key().0 <= Instant::now() => {
+                    if let Err(error) = self.device.send(&first.remove()) {
+                        tracing::warn!(%error, "the relay could not deliver a packet");
+                    }
+                    continue;
+                }
+                Some(first) => first.key().0.saturating_duration_since(Instant::now()),
+                None => Duration::MAX,
+            };
+            if waiting.len() >= MAX_IN_FLIGHT / 2 {
+                thread::sleep(pause);
+                continue;
+            }
+            match arrivals.recv_timeout(pause) {
+                Ok(next) => {
+                    (latest, serial) = (latest.max(next.due), serial + 1);
+                    waiting.insert((latest + next.jitter, serial), next.packet);
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }
