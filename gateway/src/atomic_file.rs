@@ -20,8 +20,10 @@ pub fn write(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
         .create_new(true)
         .mode(mode)
         .open(&draft)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    fs::rename(&draft, path)?;
+    (file.write_all(content))
+        .and_then(|()| file.sync_all())
+        .and_then(|()| fs::rename(&draft, path))
+        // On a full disk, half a draft would keep the last of the room.
+        .inspect_err(|_| drop(fs::remove_file(&draft)))?;
     File::open(directory)?.sync_all()
 }

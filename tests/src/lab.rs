@@ -80,6 +80,19 @@ impl Lab {
         output_of(&mut self.on(host, line)?)
     }
 
+    /// Stops the lab's own gateway on the train, and returns a command that runs one in its place
+    /// by way of `wrapper`, with the same log. The lab's waits for a status do not serve that one.
+    pub fn gateway_under(&self, wrapper: &[&str]) -> Result<Command> {
+        self.stop(GATEWAY)?;
+        let log = self.directory().log_file(GATEWAY);
+        let line = [wrapper, &["frmcs-gateway", "run", "--config"]].concat();
+        let mut command = self.on(GATEWAY, &line)?;
+        command
+            .arg(self.directory().config(GATEWAY))
+            .stderr(fs::File::options().append(true).open(log)?);
+        Ok(command)
+    }
+
     /// An admin request that has no arguments, such as `state` or `decline-next`.
     pub fn tell(&self, host: &str, command: &str) -> Result<Value> {
         self.admin(host, &json!({ "command": command }))

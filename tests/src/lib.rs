@@ -12,12 +12,14 @@
 //! # }
 //! ```
 
+mod clock;
 mod counters;
 mod lab;
 mod metrics;
 mod programs;
 mod slot;
 
+pub use clock::FakeClock;
 pub use counters::Counters;
 pub use frmcs_lab::link::Impairment;
 pub use frmcs_lab::plan::{self, FAMILIES, Family, GATEWAY};

@@ -10,6 +10,7 @@ mod peers;
 mod plot;
 mod priority;
 mod report;
+mod restart;
 mod sessions;
 mod tools;
 
@@ -22,11 +23,12 @@ use self::report::Report;
 type Measure = fn(&Run, &mut Report) -> Result<()>;
 
 /// The rows on one line share a lab.
-const ROWS: [(&[&str], Measure); 7] = [
+const ROWS: [(&[&str], Measure); 8] = [
     (&["tcp", "udp", "latency"], forwarding::measure),
     (&["priority"], priority::measure),
     (&["setup"], sessions::measure_setup),
     (&["start", "footprint"], footprint::measure),
+    (&["restart"], restart::measure),
     (&["scale"], sessions::measure_scale),
     (&["border"], mobility::measure_border),
     (&["failover"], mobility::measure_failover),

@@ -1,39 +1,15 @@
 //! Each alarm is raised by its real cause, and goes with it.
 
-use std::fs::{self, File};
-use std::process::Command;
+use std::fs;
 
-use anyhow::{Context, Result};
-use frmcs_tests::{Application, Connection, Family, GATEWAY, Lab, Player};
+use anyhow::Result;
+use frmcs_tests::{Application, Connection, FakeClock, Family, GATEWAY, Lab, Player};
 
 #[test]
 fn a_clock_that_is_wrong_at_boot_is_named_and_service_follows_once_it_is_set() -> Result<()> {
     let lab = Lab::small()?;
-    lab.stop(GATEWAY)?;
-    let search = "find /usr/lib*/ -maxdepth 3 -name libfaketimeMT.so.1";
-    let found = String::from_utf8(Command::new("sh").args(["-c", search]).output()?.stdout)?;
-    let library = found.lines().next().context("libfaketime is missing")?;
-    let clock = lab.path().join("clock");
-    let set_clock = |time: &str| {
-        let draft = lab.path().join("clock.new");
-        fs::write(&draft, time).and_then(|()| fs::rename(&draft, &clock))
-    };
     // The lab's certificates are valid from 1975.
-    set_clock("@1971-01-01 00:00:00")?;
-    let preload = format!("LD_PRELOAD={library}");
-    let log = File::options()
-        .append(true)
-        .open(lab.directory().log_file(GATEWAY))?;
-    let mut gateway = (lab.on(
-        GATEWAY,
-        &["env", &preload, "frmcs-gateway", "run", "--config"],
-    )?)
-    .arg(lab.directory().config(GATEWAY))
-    .env("FAKETIME_TIMESTAMP_FILE", &clock)
-    .env("FAKETIME_NO_CACHE", "1")
-    .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
-    .stderr(log)
-    .spawn()?;
+    let (clock, _gateway) = FakeClock::start_gateway(&lab, "@1971-01-01 00:00:00")?;
     // The lab's own waits give up, since the process that it started has ended.
     let await_status = |what, holds: &dyn Fn(&str) -> bool| {
         frmcs_tests::wait::until_true(what, || {
@@ -52,11 +28,11 @@ fn a_clock_that_is_wrong_at_boot_is_named_and_service_follows_once_it_is_set() -
     lab.await_logged("is the local clock right? It says 1971-01-01")?;
 
     // A day ahead is within every certificate's time, but not within a token's.
-    set_clock("+1d")?;
+    clock.set("+1d")?;
     await_status("the IdMS to disagree", &|it| {
         it.contains("but a server disagrees")
     })?;
-    set_clock("+0")?;
+    clock.set("+0")?;
     await_status("service", &|it| {
         it.starts_with("Ready") && it.contains("Alarms\n  none")
     })?;
@@ -64,8 +40,6 @@ fn a_clock_that_is_wrong_at_boot_is_named_and_service_follows_once_it_is_set() -
     let etcs = Player::ready(&lab, "etcs")?;
     let session = etcs.open("rbc-a", Family::V6)?;
     Connection::open(&etcs.host, session.destination)?.exchange(10_000)?;
-    gateway.kill()?;
-    gateway.wait()?;
     Ok(())
 }
 

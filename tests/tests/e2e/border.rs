@@ -195,7 +195,7 @@ fn cross(lab: &Lab, player: &Player, domain: &str) -> Result<()> {
     player.await_transition()
 }
 
-fn await_radios_in(lab: &Lab, domain: &str) -> Result<Value> {
+pub fn await_radios_in(lab: &Lab, domain: &str) -> Result<Value> {
     lab.await_status(
         GATEWAY,
         &format!("have every radio in {domain}"),
@@ -211,7 +211,7 @@ fn is_registered(state: &Value, user: &str) -> bool {
 }
 
 /// How many of each thing there are that a crossing could leak.
-fn inventory(lab: &Lab) -> Result<Value> {
+pub fn inventory(lab: &Lab) -> Result<Value> {
     let length = |value: &Value| match value {
         Value::Object(fields) => Some(fields.len()),
         other => other.as_array().map(Vec::len),
@@ -232,6 +232,7 @@ fn inventory(lab: &Lab) -> Result<Value> {
         "ip rule",
         "ip -6 rule",
         "ip -oneline address",
+        "nft list ruleset",
         "ss -Hnua",
         "ss -Hnt state established state close-wait",
     ] {

@@ -7,6 +7,7 @@ mod coverage;
 mod curl;
 mod demo;
 mod doctor;
+mod faults;
 mod identities;
 mod lab;
 mod legacy;
