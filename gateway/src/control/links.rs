@@ -118,7 +118,7 @@ impl Control {
             let asked = link.not_before.saturating_duration_since(self.now.instant);
             let pause = asked + PAUSE * (1 << link.failures.min(5));
             link.failures = link.failures.saturating_add(1);
-            self.start_timer(Timer::LinkPause(key), pause);
+            self.start_pause(Timer::LinkPause(key), pause);
         }
     }
 

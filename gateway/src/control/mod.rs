@@ -42,6 +42,7 @@ use std::{
 
 use mcx_client::CallId;
 use obapp_api::{DynamicId, Event, SessionCause, UpcomingDeregistration};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use self::{
     addresses::AddressBook,
@@ -97,6 +98,8 @@ pub struct Control {
     review: Review,
     serial: u64,
     timers: Timers,
+    /// For pauses alone. A simulation seeds it.
+    dice: SmallRng,
     actions: VecDeque<Action>,
 }
 
@@ -157,6 +160,7 @@ impl Control {
             review: Review::Pool,
             serial: 0,
             timers: Timers::default(),
+            dice: SmallRng::seed_from_u64(rand::random()),
             actions: VecDeque::new(),
             config: config.clone(),
         };
@@ -321,6 +325,12 @@ impl Control {
 
     fn start_timer(&mut self, timer: Timer, after: Duration) {
         self.timers.set(timer, self.now.instant + after);
+    }
+
+    /// Up to a quarter longer, so that the trains which a server fails together drift apart.
+    fn start_pause(&mut self, timer: Timer, least: Duration) {
+        let pause = least.mul_f64(self.dice.random_range(1.0..=1.25));
+        self.start_timer(timer, pause);
     }
 
     fn next_serial(&mut self) -> u64 {

@@ -209,7 +209,7 @@ impl Control {
             };
             let pause = asked + REDIAL * (1 << session.failures.min(4));
             session.failures = session.failures.saturating_add(1);
-            self.start_timer(Timer::Redial(key), pause);
+            self.start_pause(Timer::Redial(key), pause);
         }
     }
 

@@ -38,6 +38,33 @@ fn a_move_is_refused_from_another_alias_or_an_unconfigured_domain() {
 }
 
 #[test]
+fn a_move_that_keeps_failing_is_repeated_at_uneven_pauses() {
+    let long_hold = |config: &mut crate::config::Config| config.timers.session_hold = secs(600);
+    let mut sim = Sim::with(
+        edit(two_radios(), long_hold),
+        edit(trackside(""), long_hold),
+        &DOMAINS,
+    );
+    sim.open("etcs", "rbc-a");
+    sim.rewrite = |invite| invite.caller = mcx_client::Party::default();
+    sim.lose_dialogs();
+    sim.run(secs(20));
+    sim.gateways[TRAIN].journal = Some(Vec::new());
+    let mut tenths_to_next_call = || {
+        let (calls, mut tenths) = (sim.train().count(", Call("), 0);
+        while sim.train().count(", Call(") == calls && tenths < 100 {
+            sim.run(ms(100));
+            tenths += 1;
+        }
+        tenths
+    };
+    tenths_to_next_call();
+    let pauses: std::collections::BTreeSet<_> = (0..12).map(|_| tenths_to_next_call()).collect();
+    let are_bounded = pauses.iter().all(|tenths| (32..=42).contains(tenths));
+    assert!(are_bounded && pauses.len() > 3, "{pauses:?}");
+}
+
+#[test]
 fn a_caller_that_sends_no_mark_is_known_by_its_alias() {
     let mut sim = Sim::new(two_radios());
     sim.rewrite = |invite| invite.offer.mark = None;

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use obapp_api::SessionId;
+use rand::{SeedableRng, rngs::SmallRng};
 
 use super::{End, Sim, applications::Applications, plane::Plane, radios::Radio};
 use crate::{
@@ -28,8 +29,10 @@ pub struct Gateway {
 
 impl Gateway {
     pub(super) fn new(config: Arc<Config>, saved: Saved, now: Now) -> Self {
+        let mut control = Control::new(config.clone(), saved.clone(), now);
+        control.dice = SmallRng::seed_from_u64(0);
         Self {
-            control: Control::new(config.clone(), saved.clone(), now),
+            control,
             radios: config
                 .radios_in_order()
                 .into_iter()
