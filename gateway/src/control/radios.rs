@@ -57,6 +57,12 @@ impl Radio {
         self.status.link.is_some() && !self.status.silent
     }
 
+    /// Registration alone says little: a module that has restarted takes any network, until its
+    /// driver has chosen again.
+    pub fn network_in_use(&self) -> Option<Plmn> {
+        self.status.plmn.filter(|_| self.status.link.is_some())
+    }
+
     /// Whether it has yet to report the outcome of its last selection.
     pub fn is_selecting(&self) -> bool {
         self.steerable && (self.status.selecting || self.status.asked != self.asked)

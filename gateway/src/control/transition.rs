@@ -130,7 +130,7 @@ impl Control {
         else {
             return;
         };
-        let Some(now_on) = radio.status.plmn else {
+        let Some(now_on) = radio.network_in_use() else {
             return;
         };
         let from = radio
@@ -284,8 +284,8 @@ impl Control {
         let mut free = free.filter_map(|radio| self.radios.get(&radio.name));
         // Nor does one that is where it was sent.
         free.find_map(|radio| {
-            self.domain_of(radio)
-                .filter(|_| radio.status.plmn != radio.asked)
+            let plmn = radio.network_in_use()?;
+            self.domain_with(plmn).filter(|_| Some(plmn) != radio.asked)
         })
     }
 

@@ -3,9 +3,12 @@
 use obapp_api::{ErrorCause, Event, SessionCause, SessionStatus};
 
 use super::sim::*;
-use crate::control::{
-    Input,
-    api::{Operation, Reply},
+use crate::{
+    control::{
+        Input,
+        api::{Operation, Reply},
+    },
+    radio::{Link, Obstacle, RadioStatus},
 };
 
 const CAB_RADIO: &str = r#"
@@ -380,4 +383,28 @@ fn a_cab_radio_hears_of_the_target_once_it_can_reach_both_domains() {
     assert!(ways(&sim).iter().all(|way| !way.starts_with("fd00:d1:")));
     sim.feed(TRAIN, Input::Shutdown);
     assert_eq!(ways(&sim), [""; 0]);
+}
+
+#[test]
+fn a_module_that_restarts_on_another_network_is_no_trigger_until_it_has_a_link_there() {
+    for config in [one_radio(), two_radios()] {
+        let mut sim = Sim::new(config);
+        let mut status = RadioStatus {
+            plmn: Some(plmn_of("abroad")),
+            asked: Some(plmn_of("home")),
+            obstacle: Some(Obstacle::OtherNetwork),
+            ..RadioStatus::default()
+        };
+        sim.feed(TRAIN, Input::Radio("radio0".into(), status.clone()));
+        assert_eq!(sim.train().status().target_domain, None);
+
+        status.obstacle = None;
+        status.link = Some(Link {
+            addresses: vec!["fd99::99".parse().unwrap()],
+            epoch: u64::MAX,
+            ..Link::default()
+        });
+        sim.feed(TRAIN, Input::Radio("radio0".into(), status));
+        assert_eq!(sim.train().status().target_domain, Some("abroad".into()));
+    }
 }
