@@ -296,6 +296,9 @@ impl Control {
             info!(application = %binding.profile.app.name, "application bound");
             self.serve_tight_applications();
             self.announce_availability();
+            // Reports from before this had no stream to go to.
+            self.subscriptions.renew(id);
+            self.report_locations();
             self.doubt(Review::Pool);
         }
         self.timers.stop(Timer::StreamGrace(id));

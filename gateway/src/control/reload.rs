@@ -15,7 +15,6 @@ use super::{
 };
 use crate::{
     config::{AppName, Application, Config, Coupling, Link, Permission},
-    location::Borders,
     naming::{Direction, check_access},
 };
 
@@ -29,9 +28,7 @@ impl Control {
     /// `config` differs in nothing that [`Changes`](crate::config::Changes) says needs a restart.
     pub(super) fn reload(&mut self, config: Arc<Config>) {
         let old = mem::replace(&mut self.config, config.clone());
-        if !has_same_borders(&old, &config) {
-            self.borders = Borders::new(&config);
-        }
+        self.borders.revise(&config);
         // All that ends comes first: its addresses and users may pass to another application.
         let mut kept = BTreeMap::new();
         let profiles = self.apps.values().map(|app| app.profile.clone());
@@ -218,13 +215,6 @@ fn is_same_application(old: &Application, new: &Application) -> bool {
         && old.category == new.category
         && (old.coupling, old.kind) == (new.coupling, new.kind)
         && home(old) == home(new)
-}
-
-fn has_same_borders(old: &Config, new: &Config) -> bool {
-    old.location == new.location
-        && new.domains.iter().all(|(name, domain)| {
-            domain.area.as_ref() == old.domains.get(name).and_then(|old| old.area.as_ref())
-        })
 }
 
 /// One that is still opening is checked when its answer comes.

@@ -50,6 +50,19 @@ impl Borders {
         }
     }
 
+    /// Takes new areas and margins. An area that the train is already in is not entered again.
+    pub fn revise(&mut self, config: &Config) {
+        let old = std::mem::replace(self, Self::new(config));
+        for watched in &mut self.areas {
+            let same = old.areas.iter().find(|it| it.domain == watched.domain);
+            watched.crossed = same.and_then(|it| it.crossed);
+        }
+        self.entered = old.entered.map(|mut entered| {
+            entered.retain(|domain| self.areas.iter().any(|it| it.domain == *domain));
+            entered
+        });
+    }
+
     /// The domain whose area the train has just entered. The first fix counts at once: the
     /// train may have been moved while it was off.
     pub fn update(&mut self, fix: Option<&Fix>) -> Option<DomainName> {

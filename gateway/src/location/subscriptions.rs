@@ -84,6 +84,13 @@ impl Subscriptions {
         entries.is_some_and(|entries| entries.extract_if(.., |entry| entry.id == id).count() > 0)
     }
 
+    /// Owes each of the binding's subscriptions a report, as if it were new.
+    pub fn renew(&mut self, binding: DynamicId) {
+        for entry in self.bindings.get_mut(&binding).into_iter().flatten() {
+            entry.owed = true;
+        }
+    }
+
     /// Must be called when a binding ends.
     pub fn remove_all(&mut self, binding: DynamicId) {
         self.bindings.remove(&binding);

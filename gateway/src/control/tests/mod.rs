@@ -4,6 +4,7 @@ mod bindings;
 mod coverage;
 mod crossing;
 mod identities;
+mod location;
 mod moves;
 mod one_radio;
 mod property;

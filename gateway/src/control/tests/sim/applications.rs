@@ -118,6 +118,11 @@ impl Applications {
 impl Sim {
     /// Registers, and opens event stream number 1.
     pub fn bind(&mut self, end: End, app: &str) {
+        self.register_application(end, app);
+        self.ask(end, app, Operation::OpenStream(StreamSerial(1)));
+    }
+
+    pub fn register_application(&mut self, end: End, app: &str) {
         let config = &self.gateways[end].config.applications[app];
         let coupling = match config.coupling {
             Coupling::Tight => CouplingMode::Tight,
@@ -131,7 +136,6 @@ impl Sim {
             panic!("{app} cannot register");
         };
         (gateway.apps.bindings).insert(app.into(), registration.dynamic_id);
-        self.ask(end, app, Operation::OpenStream(StreamSerial(1)));
     }
 
     pub fn ask(&mut self, end: End, app: &str, operation: Operation) -> Ticket {

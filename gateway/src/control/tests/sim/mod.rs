@@ -257,7 +257,7 @@ impl Sim {
         self.serial
     }
 
-    fn now(&self) -> Now {
+    pub fn now(&self) -> Now {
         Now {
             instant: self.start + self.elapsed,
             wall_clock: SystemTime::UNIX_EPOCH + self.elapsed,
