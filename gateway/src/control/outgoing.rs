@@ -347,7 +347,7 @@ impl Control {
         {
             let remote = match fixed {
                 Some(address) => Some(address),
-                None if self.is_radio_address(host) => self.addresses.claim_pooled(key, local),
+                None if self.is_used_here(host) => self.addresses.claim_pooled(key, local),
                 None => self.addresses.claim_host(key, local, host),
             };
             let detail = || format!("lan.pools has no free {family} address");
@@ -382,13 +382,18 @@ impl Control {
         Ok((dns, Flow::ToNetwork { local, prefixes }))
     }
 
-    /// Packets for such an address would end at the gateway itself.
-    fn is_radio_address(&self, address: IpAddr) -> bool {
+    /// Packets for such an address would end at the gateway itself, at an application behind a
+    /// router on the LAN, or in a super-loose link.
+    fn is_used_here(&self, address: IpAddr) -> bool {
         let mut links = self
             .radios
             .values()
             .filter_map(|radio| radio.status.link.as_ref());
         links.any(|link| link.addresses.contains(&address))
+            || self.config.applications.values().any(|app| {
+                app.addresses.contains(&address)
+                    || app.links.iter().any(|link| link.address == address)
+            })
     }
 
     fn announce_success(&mut self, key: SessionKey) {

@@ -15,7 +15,11 @@ fn destination(sim: &Sim, id: SessionId) -> String {
 }
 
 fn with_link(open: &str) -> Sim {
-    let legacy = format!(
+    Sim::new(train(TWO_RADIOS, &legacy(open)))
+}
+
+fn legacy(open: &str) -> String {
+    format!(
         r#"
         [applications.legacy]
         category = "tcms"
@@ -25,8 +29,7 @@ fn with_link(open: &str) -> Sim {
         remotes = [{{ id = "*", alias = "{{id}}" }}]
         links = [{{ remote = "ground", address = "fd00:200::1", {open} }}]
         "#
-    );
-    Sim::new(train(TWO_RADIOS, &legacy))
+    )
 }
 
 fn hold_a_packet(sim: &mut Sim) {
@@ -109,6 +112,22 @@ fn an_address_that_collides_is_replaced_from_the_pool() {
     let key = sim.train().key_of(second).unwrap();
     assert_eq!(sim.train().plane.sessions[&key].flows, [translated]);
     sim.assert_nothing_leaks();
+}
+
+#[test]
+fn an_address_that_the_configuration_uses_behind_a_router_is_replaced_too() {
+    let train = edit(
+        train(TWO_RADIOS, &legacy(r#"open = "on-demand""#)),
+        |config| {
+            let apps = &mut config.applications;
+            apps.get_mut("etcs").unwrap().addresses = vec!["fd00:2::a".parse().unwrap()];
+            apps.get_mut("legacy").unwrap().links[0].address = "fd00:2::b".parse().unwrap();
+        },
+    );
+    let mut sim = Sim::new(train);
+    let [own, of_a_link] = ["rbc-a", "rbc-b"].map(|to| sim.open("etcs", to));
+    assert_eq!(destination(&sim, own), "fd46:524d:4353::1");
+    assert_eq!(destination(&sim, of_a_link), "fd46:524d:4353::2");
 }
 
 #[test]
