@@ -48,7 +48,8 @@ pub(super) fn read(
     location: Option<&Location>,
 ) -> Option<BTreeMap<DomainName, Domain>> {
     limit_count(tables, MOST_DOMAINS, "domains")?;
-    let mut sip_domains = Unique::default();
+    let (mut sip_domains, mut plmns) = (Unique::default(), Unique::default());
+    let has_module = radios.is_some_and(|all| all.values().any(|it| it.modem().is_some()));
     read_each(tables, |_, _, value| {
         let table = value.table(KEYS)?;
         if let Some(radios) = radios {
@@ -65,8 +66,17 @@ pub(super) fn read(
         let networks = table.or("networks", Vec::new(), |it| it.list(Value::prefix));
         let ca = table.required("ca", "\"pki/home-ca.pem\"", Value::authorities);
         let (ca, trust) = ca.unzip();
+        let plmn = table.optional("plmn", |value| {
+            let plmn = value.plmn()?;
+            if has_module {
+                let remedy =
+                    "give each domain its own: a module's network tells where the train is";
+                plmns.claim(plmn, value, remedy)?;
+            }
+            Some(plmn)
+        });
         Some(Domain {
-            plmn: table.optional("plmn", Value::plmn),
+            plmn,
             area: table.optional("area", area),
             mcx: service(&table, trust, &mut sip_domains)?,
             ca: ca?,

@@ -193,6 +193,7 @@ fn references_must_resolve_and_identities_be_unique() {
         ("etcs-2@", "etcs-1@", "already used on line 97"),
         ("\"wwan1\"", "\"lan0\"", "already used on line 15"),
         ("\"abroad.example\"", "\"home.example\"", "already used"),
+        ("\"001002\"", "\"00101\"", "already used on line 20"),
         (
             "gpsd = \"localhost\"",
             "nmea = \"/dev/ttyUSB2\"",
