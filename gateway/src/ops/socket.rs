@@ -143,11 +143,13 @@ pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
         Request::Health => 2 * HEALTH_PATIENCE + Duration::from_secs(2),
         _ => PATIENCE,
     }))?;
-    writeln!(stream, "{}", serde_json::to_string(request)?)?;
+    let closed = || anyhow!("the gateway closed the connection; it may be stopping");
+    // Not the broken pipe itself, which the command line would take for the end of its output.
+    writeln!(stream, "{}", serde_json::to_string(request)?).map_err(|_| closed())?;
     let mut line = String::new();
     let read = io::BufReader::new(stream).read_line(&mut line);
     if read.context("the gateway does not answer")? == 0 {
-        bail!("the gateway closed the connection; it may be stopping");
+        return Err(closed());
     }
     let answer: Result<T, String> = serde_json::from_str(&line)
         .context("cannot read the gateway's answer; restart it, if it has been upgraded")?;
@@ -289,4 +291,26 @@ pub(super) async fn call<T>(
     // If the queue is closed, so is `reply`.
     let _ = calls.send(make(reply)).await;
     answer.await.map_err(|_| anyhow!("the gateway is stopping"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The command line takes a broken pipe for `head` having seen enough, and exits 0.
+    #[test]
+    fn a_gateway_that_hangs_up_is_not_mistaken_for_a_closed_output() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("control.sock");
+        let listener = std::os::unix::net::UnixListener::bind(&path).unwrap();
+        let gateway = std::thread::spawn(move || drop(listener.accept()));
+        // More than the socket holds, so that it is still being written.
+        let domain = "x".repeat(4 << 20);
+
+        let error = ask::<()>(&path, &Request::Transition { domain }).unwrap_err();
+
+        gateway.join().unwrap();
+        assert!(!error.is::<io::Error>(), "{error:#}");
+        assert!(error.to_string().contains("closed the connection"));
+    }
 }
