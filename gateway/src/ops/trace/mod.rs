@@ -4,9 +4,9 @@ mod pcapng;
 mod text;
 
 use std::{
-    fs::OpenOptions,
+    fs::{OpenOptions, Permissions},
     io::{self, Write},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -47,11 +47,7 @@ pub fn run(file: &Path, arguments: Arguments) -> Result<()> {
     };
     let recording: Recording = socket::ask(&config::control_socket(file)?, &request)?;
     if let Some(path) = arguments.pcapng {
-        let mut options = OpenOptions::new();
-        // It names users and tells where the train has been.
-        options.write(true).create(true).truncate(true).mode(0o600);
-        return (options.open(&path))
-            .and_then(|mut file| file.write_all(&pcapng::encode(&recording.entries)))
+        return write_private(&path, &pcapng::encode(&recording.entries))
             .with_context(|| format!("cannot write {}", path.display()));
     }
     let out = &mut io::stdout().lock();
@@ -61,4 +57,36 @@ pub fn run(file: &Path, arguments: Arguments) -> Result<()> {
         Selection::Everything => text::ladder(out, &recording.entries, arguments.full)?,
     }
     Ok(())
+}
+
+/// A recording names users and tells where the train has been.
+fn write_private(path: &Path, content: &[u8]) -> io::Result<()> {
+    const MODE: u32 = 0o600;
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(true).mode(MODE);
+    let mut file = options.open(path)?;
+    // One that existed has kept its mode. That of a device or a pipe is not ours to change.
+    if file.metadata()?.is_file() {
+        file.set_permissions(Permissions::from_mode(MODE))?;
+    }
+    file.write_all(content)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_file_that_others_could_read_is_closed_to_them() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::set_permissions(&file, Permissions::from_mode(0o644)).unwrap();
+
+        write_private(file.path(), b"recording").unwrap();
+
+        let mode = fs::metadata(&file).unwrap().permissions().mode();
+        assert_eq!(mode & 0o777, 0o600);
+        assert_eq!(fs::read(&file).unwrap(), b"recording");
+    }
 }
