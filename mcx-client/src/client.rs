@@ -72,7 +72,8 @@ impl Client {
     /// Replaces the set of wanted aliases, which are then kept active.
     ///
     /// One that is refused is asked for again now and then. One that was taken over is not,
-    /// until it is activated, or removed from the set and added again.
+    /// until it is activated, or removed from the set and added again. One that the network has
+    /// given stays until a set has named it and a later one does not, or until it is deactivated.
     pub fn set_aliases(&self, aliases: BTreeSet<FunctionalAlias>) -> Result<(), CommandError> {
         self.send(Command::SetAliases(aliases))
     }

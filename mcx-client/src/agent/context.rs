@@ -204,7 +204,7 @@ impl Context {
     /// Draws what a failed request says about this client's standing with the network.
     pub fn note_failure(&mut self, response: Option<&Message>) {
         let doubt = match response.map(|response| (response.status(), response.warning_code())) {
-            Some((Some(404), Some(141))) => Doubt::Forgotten,
+            Some((_, Some(141))) => Doubt::Forgotten,
             None | Some((Some(401 | 403 | 407), None)) => Doubt::Suspected,
             Some(_) => return,
         };

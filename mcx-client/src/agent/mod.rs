@@ -217,7 +217,7 @@ impl Agent {
             self.on_outcome(outcome);
         }
         self.registration.on_flow_closed(&mut self.cx);
-        self.aliases.watch.on_flow_closed(&mut self.cx);
+        self.aliases.on_flow_closed(&mut self.cx);
     }
 
     fn on_stream_ended(&mut self, refused: bool) {

@@ -45,6 +45,8 @@ struct Entry {
     take_over: bool,
     /// The server may hold it for this client.
     published: bool,
+    /// The network gave it, and no command has named it since.
+    unclaimed: bool,
     /// When an event is due even if nothing has changed.
     owed: Option<Instant>,
 }
@@ -64,7 +66,12 @@ impl Aliases {
     }
 
     pub fn set(&mut self, cx: &mut Context, wanted: BTreeSet<FunctionalAlias>) {
-        for alias in self.select(|alias, _| !wanted.contains(alias)) {
+        for (alias, entry) in &mut self.entries {
+            entry.unclaimed &= !wanted.contains(alias);
+        }
+        // The set may be older than the event that told of an alias from the network.
+        let is_gift = |entry: &Entry| entry.unclaimed && entry.reported == Some(AliasState::Active);
+        for alias in self.select(|alias, entry| !wanted.contains(alias) && !is_gift(entry)) {
             self.leave(cx, &alias);
         }
         for alias in wanted {
@@ -79,6 +86,9 @@ impl Aliases {
     }
 
     pub fn activate(&mut self, cx: &mut Context, alias: FunctionalAlias, take_over: bool) {
+        if let Some(entry) = self.entries.get_mut(&alias) {
+            entry.unclaimed = false;
+        }
         if self.entries.get(&alias).is_some_and(Entry::is_held) && self.watch.is_live() {
             return emit(cx, alias, AliasState::Active, false);
         }
@@ -178,6 +188,12 @@ impl Aliases {
         }
     }
 
+    /// The NOTIFY that a round waits for may be lost, so the round starts again.
+    pub fn on_flow_closed(&mut self, cx: &mut Context) {
+        self.watch.on_flow_closed(cx);
+        self.round = None;
+    }
+
     pub fn on_forgotten(&mut self, cx: &mut Context) {
         self.watch.reset(cx);
         self.active.clear();
@@ -211,7 +227,7 @@ impl Aliases {
         let Some(entry) = self.entries.get_mut(alias) else {
             return;
         };
-        (entry.phase, entry.take_over) = (Phase::Leaving, false);
+        (entry.phase, entry.take_over, entry.unclaimed) = (Phase::Leaving, false, false);
         if !entry.published {
             self.decide(cx, alias, AliasState::Inactive, false);
         }
@@ -261,6 +277,7 @@ impl Aliases {
                         alias.clone(),
                         Entry {
                             published: true,
+                            unclaimed: surveyed,
                             ..Entry::new(Phase::Leaving)
                         },
                     );
@@ -338,6 +355,7 @@ impl Entry {
             reported: None,
             take_over: false,
             published: false,
+            unclaimed: false,
             owed: None,
         }
     }

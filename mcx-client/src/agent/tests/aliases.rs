@@ -202,6 +202,53 @@ fn an_alias_from_the_network_is_kept_but_one_from_an_earlier_run_is_not() {
 }
 
 #[test]
+fn an_alias_from_the_network_survives_a_set_that_was_made_before_it_was_heard_of() {
+    let mut rig = Rig::ready();
+    rig.notify("a b", "");
+    rig.assert_alias("a", AliasState::Active, true);
+    rig.want("a");
+    rig.assert_alias("b", AliasState::Active, true);
+    rig.want("a b");
+    rig.assert_quiet();
+    rig.want("a");
+    rig.round("a", "a", "");
+    rig.assert_alias("b", AliasState::Inactive, false);
+
+    rig.notify("a c", "");
+    rig.command(Command::Deactivate(alias("c")));
+    rig.published("a");
+}
+
+#[test]
+fn a_round_whose_notify_went_down_with_the_connection_is_repeated() {
+    let mut rig = Rig::ready();
+    rig.want("a");
+    rig.grant("PUBLISH");
+    rig.obliging = false;
+    rig.input(Input::FlowBroken("reset".into()));
+    rig.connect();
+    rig.grant("REGISTER");
+    // The server shows its state to the new contact before it has answered the check.
+    rig.notify("", "");
+    rig.oblige();
+    rig.round("a", "a", "");
+    rig.assert_alias("a", AliasState::Active, false);
+}
+
+#[test]
+fn warning_141_means_that_the_server_has_forgotten_the_client_whatever_the_status() {
+    for status in [403, 404] {
+        let mut rig = Rig::ready();
+        rig.want("a");
+        rig.obliging = false;
+        let publish = rig.published("a");
+        rig.answer(&publish, status, "Warning: 399 core \"141 user unknown\"");
+        rig.grant("REGISTER");
+        assert_has(&rig.take("PUBLISH"), &["mcdata-access-token"]);
+    }
+}
+
+#[test]
 fn an_alias_that_goes_with_the_subscription_is_activated_again() {
     let mut rig = Rig::holding("a");
     let (subscribe, cseq) = rig.watch.take().unwrap();
