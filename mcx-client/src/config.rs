@@ -122,7 +122,8 @@ impl fmt::Display for Transport {
     }
 }
 
-/// Protocol timers. Start from [`Timers::default`].
+/// Protocol timers. Start from [`Timers::default`]. With a pause of zero, a client reports
+/// [`Status::Failing`](crate::Status::Failing) and sends nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Timers {

@@ -152,8 +152,19 @@ impl Context {
         }
     }
 
-    /// Why no valid request can be made from the settings.
+    /// Why the client cannot work with its settings.
     pub fn misconfiguration(&self) -> Option<String> {
+        let timers = self.timers();
+        let pauses = [
+            ("t1", timers.t1),
+            ("keep_alive", timers.keep_alive),
+            ("retry_min", timers.retry_min),
+            ("retry_max", timers.retry_max),
+            ("retry_refused", timers.retry_refused),
+        ];
+        if let Some((name, _)) = pauses.into_iter().find(|(_, pause)| pause.is_zero()) {
+            return Some(format!("the timer {name} is zero"));
+        }
         let uris = [
             &self.registrar(),
             &self.address_of_record,

@@ -15,6 +15,8 @@ pub struct Task {
     pub due: bool,
     pub busy: bool,
     pub backoff: Backoff,
+    /// Only a success resets it: a wrong password is no better after a tunnel.
+    refusals: Backoff,
     problem: Option<Problem>,
 }
 
@@ -33,6 +35,7 @@ impl Task {
             due: true,
             busy: false,
             backoff: Backoff::default(),
+            refusals: Backoff::default(),
             problem: None,
         }
     }
@@ -53,15 +56,19 @@ impl Task {
     pub fn succeed(&mut self) {
         (self.done, self.busy, self.problem) = (true, false, None);
         self.backoff.reset();
+        self.refusals.reset();
     }
 
     /// Schedules the next attempt. What an earlier one achieved holds until it lapses.
     pub fn fail(&mut self, cx: &mut Context, problem: Problem) {
         let timers = cx.timers();
         let tries_password = matches!(self.step, Step::Registration | Step::Login);
-        if problem.refused && !self.was_refused() {
+        let backoff = if problem.refused {
             self.backoff.reset();
-        }
+            &mut self.refusals
+        } else {
+            &mut self.backoff
+        };
         let (first, last) = match (problem.refused, tries_password) {
             (true, true) => (
                 timers.retry_refused,
@@ -70,7 +77,7 @@ impl Task {
             (true, false) => (timers.retry_min, timers.retry_refused),
             (false, _) => (timers.retry_min, timers.retry_max),
         };
-        let pause = self.backoff.next(first, last, problem.retry_after);
+        let pause = backoff.next(first, last, problem.retry_after);
         tracing::debug!(step = %self.step, why = problem.why, ?pause, "will try again");
         cx.set_timer(Timer::Retry(self.step), pause);
         (self.due, self.busy, self.problem) = (true, false, Some(problem));
@@ -106,10 +113,6 @@ impl Task {
             Some(Problem { refused, why, .. }) => Status::Failing { step, refused, why },
             None => Status::Starting(step),
         })
-    }
-
-    fn was_refused(&self) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.refused)
     }
 }
 

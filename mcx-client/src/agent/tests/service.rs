@@ -125,6 +125,36 @@ fn a_refused_login_is_not_repeated_for_a_new_path() {
 }
 
 #[test]
+fn an_outage_between_refusals_does_not_start_their_pauses_afresh() {
+    let mut rig = Rig::new(config());
+    rig.command(Command::SetPath(Some(path("wwan0"))));
+    rig.actions.clear();
+    let mut fail = |refused| {
+        rig.input(Input::Login(Err(Problem {
+            refused,
+            ..Problem::unreachable("no")
+        })));
+        let pause = rig.run(secs(600), |rig| !rig.actions.is_empty());
+        rig.take_login().unwrap();
+        pause
+    };
+    for least in [15, 30, 60, 120] {
+        assert!(fail(true) >= secs(least));
+        assert!(fail(false) <= secs(1));
+    }
+}
+
+#[test]
+fn a_pause_of_zero_is_refused_since_the_client_would_spin() {
+    let mut hasty = config();
+    hasty.timers.t1 = Duration::ZERO;
+    let mut rig = Rig::new(hasty);
+    rig.command(Command::SetPath(Some(path("wwan0"))));
+    rig.assert_failing(Step::Registration, true, "t1 is zero");
+    assert_eq!(rig.take_connect(), None);
+}
+
+#[test]
 fn stale_nonces_are_answered_but_not_for_ever() {
     let mut rig = Rig::connected(config());
     for _ in 0..5 {
