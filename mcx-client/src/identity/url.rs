@@ -20,7 +20,7 @@ pub(super) struct Url {
 impl Url {
     pub fn parse(text: &str) -> Result<Self, IdentityError> {
         let malformed = |why: &str| {
-            let shown = quoted(split_query(text).0);
+            let shown = quoted(without_parameters(split_query(text).0));
             IdentityError::invalid(format!("{shown} {why}"))
         };
         let (_, rest) = text
@@ -111,10 +111,11 @@ impl Url {
     }
 }
 
-/// Leaves out the query, which may hold a code or a session's key.
+/// Leaves out the query and the parameters of the path, which may hold a code or a session's key.
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "https://{}{:.200}", self.authority(), self.path)
+        let path = without_parameters(&self.path);
+        write!(f, "https://{}{path:.200}", self.authority())
     }
 }
 
@@ -129,6 +130,10 @@ pub(super) fn encode_form(fields: &[(impl AsRef<str>, impl AsRef<str>)]) -> Stri
     form_urlencoded::Serializer::new(String::new())
         .extend_pairs(fields)
         .finish()
+}
+
+fn without_parameters(path: &str) -> &str {
+    path.split_once(';').map_or(path, |(before, _)| before)
 }
 
 fn without_dot_segments(path: &str) -> String {
@@ -149,6 +154,15 @@ fn without_dot_segments(path: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_session_key_in_the_path_is_sent_but_not_shown() {
+        let url = Url::parse("https://a/login;jsessionid=KEY?code=KEY").unwrap();
+        assert_eq!(url.request_target(), "/login;jsessionid=KEY?code=KEY");
+        assert_eq!(url.to_string(), "https://a/login");
+        let error = url.join("http://a/in;jsessionid=KEY").err().unwrap();
+        assert_eq!(error.to_string(), "\"http://a/in\" is not an https URL");
+    }
 
     #[test]
     fn references_resolve_as_in_rfc_3986() {
