@@ -33,11 +33,17 @@ impl Connector {
         else {
             return Err(bad_url());
         };
+        // `Uri` would pass over a user, a query, and a port that is not one.
+        let port = match authority.as_str().strip_prefix(authority.host()) {
+            Some("") => Some(443),
+            rest => rest.and_then(|rest| rest.strip_prefix(':')?.parse().ok()),
+        };
+        let is_plain = uri.query().is_none();
         let host = authority.host().trim_matches(['[', ']']).to_owned();
         Ok(Self {
             authority: authority.to_string(),
             name: host.try_into().map_err(|_| bad_url())?,
-            port: authority.port_u16().unwrap_or(443),
+            port: port.filter(|_| is_plain).ok_or_else(bad_url)?,
             tls: Arc::new(tls_config(ca, certificate, key)?),
         })
     }
@@ -94,4 +100,25 @@ fn certificates(what: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, 
 
 fn unusable(what: &str, why: impl fmt::Display) -> ClientError {
     ClientError::Settings(format!("cannot use the {what}: {why}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_part_of_a_url_is_passed_over_in_silence() {
+        let problem = |url| Connector::new(url, b"", b"", b"").unwrap_err().to_string();
+        for url in [
+            "https://gateway:84430",
+            "https://[fd00::1]:8443x",
+            "https://user:password@gateway",
+            "https://gateway?role=trackside",
+        ] {
+            assert!(problem(url).contains("URL"), "{url}");
+        }
+        for url in ["https://gateway", "https://[fd00::1]", "https://a:8443/"] {
+            assert!(problem(url).contains("CA"), "{url}");
+        }
+    }
 }
