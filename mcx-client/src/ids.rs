@@ -13,7 +13,7 @@ use crate::net::Host;
 const MAX_TEXT_BYTES: usize = 255;
 
 /// All but the `unreserved` characters of RFC 3261 clause 25.1, and the plus of a phone number.
-const ESCAPED_IN_USER: &AsciiSet = &NON_ALPHANUMERIC
+pub(crate) const ESCAPED_IN_USER: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'_')
     .remove(b'.')

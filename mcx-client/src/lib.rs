@@ -47,6 +47,7 @@ mod event;
 mod flow;
 mod identity;
 mod ids;
+mod nesting;
 mod net;
 mod observe;
 mod secret;

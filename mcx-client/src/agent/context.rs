@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use tokio::time::Instant;
 
+use crate::ids::ESCAPED_IN_USER;
 use crate::observe::Tap;
 use crate::sip::{
     ClientTransactions, Credentials, Dialog, Message, Request, RequestKey, Schedule,
@@ -20,12 +21,6 @@ pub const IPCON_TAG: &str = "+g.3gpp.mcdata.ipconn";
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, UPDATE, NOTIFY, OPTIONS";
 /// The Expires by which TS 24.282 means "until further notice".
 pub const FOR_EVER: u32 = u32::MAX;
-
-const USER_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'_')
-    .remove(b'.')
-    .remove(b'+');
 
 pub struct Context {
     pub config: ClientConfig,
@@ -129,7 +124,7 @@ impl Context {
     pub fn new(config: ClientConfig, now: Instant) -> Self {
         let default_host = (config.sip_user.as_str(), config.domain.sip_domain.as_str());
         let (user, host) = config.sip_user.rsplit_once('@').unwrap_or(default_host);
-        let contact_user = utf8_percent_encode(user, USER_ESCAPES).to_string();
+        let contact_user = utf8_percent_encode(user, ESCAPED_IN_USER).to_string();
         let credentials = Credentials::new(config.sip_user.clone(), config.sip_password.clone());
         let passwords = [config.password.clone(), config.sip_password.clone()];
         let tap = (config.observer.clone()).map(|observer| Tap::new(observer, passwords));

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use serde_json::{Map, Value, json};
 
-use super::MAX_NESTING;
+use crate::nesting::is_too_deep;
 use crate::{Addresses, SessionMark};
 
 const MAX_MARK_TEXT: usize = 128;
@@ -85,7 +85,7 @@ fn write(section: Option<(&str, Value)>, link_mtu: Option<u16>) -> Option<String
 fn section(text: &str, name: &str) -> Option<Value> {
     let root = serde_json::from_str(text)
         .ok()
-        .filter(|root| depth(root) <= MAX_NESTING)?;
+        .filter(|root| !is_too_deep(root))?;
     member(member(&root, "FRMCS")?, name).cloned()
 }
 
@@ -95,12 +95,4 @@ fn member<'a>(object: &'a Value, name: &str) -> Option<&'a Value> {
     members
         .find(|(key, _)| key.eq_ignore_ascii_case(name))
         .map(|(_, value)| value)
-}
-
-fn depth(value: &Value) -> usize {
-    match value {
-        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
-        _ => 0,
-    }
 }

@@ -11,11 +11,9 @@ mod tests;
 pub mod xml;
 
 use crate::ClientId;
+use crate::nesting::MAX_NESTING;
 use crate::sip::Body;
 use xml::escape;
-
-/// How deep XML and JSON may nest.
-const MAX_NESTING: usize = 32;
 
 /// Why a body cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

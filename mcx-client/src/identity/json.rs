@@ -4,8 +4,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::error::IdentityError;
-
-const MAX_NESTING: usize = 32;
+use crate::nesting::{MAX_NESTING, is_too_deep};
 
 pub(super) fn parse<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, IdentityError> {
     let fail = |why: &str| IdentityError::invalid(format!("{what} {why}"));
@@ -14,7 +13,7 @@ pub(super) fn parse<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, 
         cause if cause.starts_with("recursion limit") => too_deep(),
         cause => fail(&format!("is not JSON: {cause}")),
     })?;
-    if depth(&value) > MAX_NESTING {
+    if is_too_deep(&value) {
         return Err(too_deep());
     }
     // serde's other messages quote the value, which may be a token.
@@ -22,12 +21,4 @@ pub(super) fn parse<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, 
         cause if cause.starts_with("missing field") => fail(&format!("has a {cause}")),
         _ => fail("has a value of the wrong type"),
     })
-}
-
-fn depth(value: &Value) -> usize {
-    match value {
-        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
-        _ => 0,
-    }
 }
