@@ -236,7 +236,7 @@ impl Host {
     }
 
     /// Moves the calling thread to this host, and with it all that it starts from now on.
-    pub fn adopt_thread(&self) -> Result<()> {
+    fn adopt_thread(&self) -> Result<()> {
         setns(&*self.0, CloneFlags::CLONE_NEWNET).context("cannot enter the host's network")
     }
 }

@@ -85,6 +85,7 @@ impl fmt::Display for Target {
 /// Identifies a session across the calls that carry it. An extension of this
 /// project: other implementations ignore it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct SessionMark {
     /// The same in each call of the session.
     pub id: String,
@@ -92,6 +93,17 @@ pub struct SessionMark {
     pub leg: u32,
     /// Names one run of the calling gateway.
     pub instance: String,
+}
+
+impl SessionMark {
+    /// The mark of call number `leg` in the session `id` of this `instance`.
+    pub fn new(id: impl Into<String>, leg: u32, instance: impl Into<String>) -> Self {
+        Self {
+            id: id.into(),
+            leg,
+            instance: instance.into(),
+        }
+    }
 }
 
 /// The acceptance of an incoming call.
@@ -158,6 +170,7 @@ impl MediaPeer {
 
 /// What is known of the other user.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Party {
     /// The functional alias that they present.
     pub alias: Option<FunctionalAlias>,
@@ -187,6 +200,7 @@ pub enum Rejection {
 
 /// Why an outgoing call did not come about.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct CallFailure {
     /// The class of the cause.
     pub kind: FailureKind,
@@ -196,6 +210,18 @@ pub struct CallFailure {
     pub detail: String,
     /// How long the server wants to be left alone, if it said so. At most an hour.
     pub retry_after: Option<Duration>,
+}
+
+impl CallFailure {
+    /// A failure that no response caused.
+    pub fn new(kind: FailureKind, detail: impl Into<String>) -> Self {
+        Self {
+            kind,
+            status: None,
+            detail: detail.into(),
+            retry_after: None,
+        }
+    }
 }
 
 /// The class of a [`CallFailure`].

@@ -36,6 +36,12 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! Later releases add variants to the enums, and fields to the structs, that are marked
+//! `non_exhaustive`. The variants of [`Event`] and [`Status`] keep their fields, so that a test
+//! can play a client.
+
+#![warn(missing_docs)]
 
 mod agent;
 mod body;
@@ -62,7 +68,7 @@ pub use call::{
 pub use client::{Client, CommandError, Events};
 pub use config::{ClientConfig, ClientId, Domain, InvalidClientId, Timers, Transport};
 pub use event::{AliasState, Event, Query, QueryAnswer, QueryId, Status, Step};
-pub use identity::{IdentityError, IdentityErrorKind, IdentityProvider};
+pub use identity::{IdentityError, IdentityProvider};
 pub use ids::{FunctionalAlias, IdError, McId, McdataId};
 pub use net::{Endpoint, EndpointError, Host, Path, Trust, TrustError};
 pub use observe::{Observation, Observer};

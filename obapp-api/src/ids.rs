@@ -29,11 +29,6 @@ macro_rules! uuid_ids {
             pub fn random() -> Self {
                 Self(Uuid::new_v4())
             }
-
-            /// The UUID v4 made of the caller's own random bytes.
-            pub fn from_random_bytes(bytes: [u8; 16]) -> Self {
-                Self(uuid::Builder::from_random_bytes(bytes).into_uuid())
-            }
         }
 
         impl FromStr for $name {

@@ -5,6 +5,9 @@
 //! an event or a cause that this version does not know is kept, not refused.
 //!
 //! An application starts with [`Client`].
+//!
+//! The implementations of `utoipa`'s traits serve [`openapi()`] alone, and any release may move to
+//! another version of that crate.
 
 #![warn(missing_docs)]
 

@@ -205,10 +205,8 @@ impl Control {
                 .alias
                 .clone()
                 .or(session.peer.alias.take());
-            session.peer = Party {
-                alias,
-                ..invitation.caller.clone()
-            };
+            session.peer = invitation.caller.clone();
+            session.peer.alias = alias;
             session.peer_domain = domain;
         }
         if phase == Phase::Open {

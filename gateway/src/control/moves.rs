@@ -166,12 +166,7 @@ impl Control {
             Some(session) if session.active == Some(call) => self.lose(call, why),
             Some(session) if session.next == Some(call) && outgoing => {
                 self.order(leg.client, ClientOrder::Abandon(call));
-                let failure = CallFailure {
-                    kind: FailureKind::Network,
-                    status: None,
-                    detail: why,
-                    retry_after: None,
-                };
+                let failure = CallFailure::new(FailureKind::Network, why);
                 self.on_call_failed(call, failure);
             }
             Some(session) if session.active.is_none() => {

@@ -152,11 +152,11 @@ impl Control {
         );
         session.own_alias = own_alias.clone().or(session.own_alias.take());
         offer.own_alias = own_alias;
-        offer.mark = Some(SessionMark {
-            id: session.mark.clone(),
-            leg: session.generation,
-            instance: self.instance.clone(),
-        });
+        offer.mark = Some(SessionMark::new(
+            &session.mark,
+            session.generation,
+            &self.instance,
+        ));
         self.order(client_key, ClientOrder::Call(call, leg, socket, offer));
         if is_move {
             self.start_timer(Timer::Leg(call), self.config.timers.session_setup);

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::secret::Secret;
 
-/// A failed login, refresh or token exchange. Its text holds no secret.
+/// A mistake in an [`IdentityProvider`](crate::IdentityProvider), or a failed login. Its text holds
+/// no secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct IdentityError {
@@ -15,8 +16,7 @@ pub struct IdentityError {
 
 /// What went wrong, by who can put it right.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum IdentityErrorKind {
+pub(super) enum IdentityErrorKind {
     /// The IdMS could not be reached, or is out of service for now.
     Unreachable,
     /// The IdMS did not accept the MC ID and password.
@@ -30,18 +30,18 @@ pub enum IdentityErrorKind {
 }
 
 impl IdentityError {
-    /// What went wrong.
-    pub fn kind(&self) -> IdentityErrorKind {
+    #[cfg(test)]
+    pub(super) fn kind(&self) -> IdentityErrorKind {
         self.kind
     }
 
     /// Whether the IdMS answered, so that trying again at once would end the same way.
-    pub fn is_refused(&self) -> bool {
+    pub(crate) fn is_refused(&self) -> bool {
         self.kind != IdentityErrorKind::Unreachable
     }
 
     /// How long the IdMS asked to be left alone.
-    pub fn retry_after(&self) -> Option<Duration> {
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
         self.retry_after
     }
 

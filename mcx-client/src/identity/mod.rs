@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-pub use error::{IdentityError, IdentityErrorKind};
+pub use error::IdentityError;
 
 use self::https::Https;
 use self::idms::Idms;

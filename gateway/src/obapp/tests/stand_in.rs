@@ -116,7 +116,7 @@ pub fn user() -> UserId {
 }
 
 pub fn session_id() -> SessionId {
-    SessionId::from_random_bytes([1; 16])
+    "01010101-0101-4101-8101-010101010101".parse().unwrap()
 }
 
 pub fn session_request() -> SessionRequest {
@@ -145,7 +145,8 @@ pub fn subscription() -> Subscription {
         .with_period(5)
         .with_distance(100)
         .with_cell_change();
-    Subscription::location(SubscriptionId::from_random_bytes([2; 16]), parameters)
+    let id: SubscriptionId = "02020202-0202-4202-8202-020202020202".parse().unwrap();
+    Subscription::location(id, parameters)
 }
 
 pub fn train_data() -> TrainData {

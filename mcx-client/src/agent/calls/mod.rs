@@ -13,7 +13,7 @@ use super::context::{Context, IPCON_SERVICE, IPCON_TAG, Purpose, Timer, service_
 use crate::sip::{Dialog, Ending, Message, NoResponse, Outcome, Request, RequestKey, header};
 use crate::{CallEnd, CallFailure, CallId, Event, FailureKind, Rejection};
 use incoming::Ringing;
-use outgoing::{Calling, failure};
+use outgoing::Calling;
 use session::Session;
 
 /// Twice the sessions of a large trackside application, each of which may be moving to a new call.
@@ -130,7 +130,7 @@ impl Calls {
             calling.cancel(cx, call, Ending::Release);
             cx.emit(Event::Failed {
                 call,
-                failure: failure(FailureKind::NotReachable, "no answer"),
+                failure: CallFailure::new(FailureKind::NotReachable, "no answer"),
             });
         } else if let Some(failure) = self.doubtful.remove(&call) {
             cx.emit(Event::Failed { call, failure });

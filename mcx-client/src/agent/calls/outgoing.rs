@@ -38,7 +38,7 @@ impl Calls {
             };
             return cx.emit(Event::Failed {
                 call,
-                failure: failure(FailureKind::Network, why),
+                failure: CallFailure::new(FailureKind::Network, why),
             });
         }
         let calling = Calling {
@@ -85,7 +85,7 @@ impl Calls {
                 }
                 Err(why) => {
                     self.bye(cx, &dialog, Ending::Failure);
-                    failure(
+                    CallFailure::new(
                         FailureKind::Network,
                         format!("the answer cannot be used: {why}"),
                     )
@@ -106,7 +106,7 @@ impl Calls {
             }
             (Err(error), _) => {
                 cx.note_failure(None);
-                failure(FailureKind::Network, error.to_string())
+                CallFailure::new(FailureKind::Network, error.to_string())
             }
         };
         cx.emit(Event::Failed { call, failure });
@@ -231,22 +231,13 @@ impl Calling {
     }
 }
 
-pub fn failure(kind: FailureKind, detail: impl Into<String>) -> CallFailure {
-    CallFailure {
-        kind,
-        status: None,
-        detail: detail.into(),
-        retry_after: None,
-    }
-}
-
 // The warnings are those of TS 24.282 4.9.
 fn classify(response: &Message) -> FailureKind {
     match (
         response.status().unwrap_or_default(),
         response.warning_code(),
     ) {
-        (404, Some(141 | 142)) => FailureKind::Network,
+        (_, Some(141)) | (404, Some(142)) => FailureKind::Network,
         (480, Some(110)) | (486 | 600 | 603, _) => FailureKind::Declined,
         (403, Some(145)) | (300..400 | 404 | 408 | 410 | 480 | 484 | 604, _) => {
             FailureKind::NotReachable

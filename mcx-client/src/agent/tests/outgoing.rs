@@ -117,6 +117,7 @@ fn failures_are_classified_by_status_and_warning() {
         (403, "145 unable to determine called party", NotReachable),
         (404, "no binding", NotReachable),
         (404, "141 user unknown", Network),
+        (403, "141 user unknown", Network),
         (403, "229 not allowed", NotAllowed),
         (480, "110 declined", Declined),
         (603, "no, thanks", Declined),

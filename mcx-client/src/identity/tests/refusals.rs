@@ -2,7 +2,9 @@
 
 use super::mock::{CALLBACK, Reply, State, new_key};
 use super::*;
-use IdentityErrorKind::{Invalid, Refused, Unreachable, WrongClock, WrongPassword};
+use crate::identity::error::IdentityErrorKind::{
+    self, Invalid, Refused, Unreachable, WrongClock, WrongPassword,
+};
 
 async fn failure(alter: impl FnOnce(&mut State)) -> IdentityError {
     let home = Mock::start(AT_HOME).await;

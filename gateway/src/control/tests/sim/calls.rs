@@ -231,11 +231,10 @@ impl Sim {
     }
 
     fn party(&self, client: ClientRef, alias: Option<mcx_client::FunctionalAlias>) -> Party {
-        Party {
-            alias,
-            mcdata_id: Some(self.clients[&client].id.clone()),
-            subscriber: None,
-        }
+        let mut party = Party::default();
+        party.alias = alias;
+        party.mcdata_id = Some(self.clients[&client].id.clone());
+        party
     }
 }
 
@@ -244,20 +243,12 @@ fn broken(call: CallId, state: State, why: &str) -> Event {
         let end = CallEnd::Lost(why.into());
         return Event::Ended { call, end };
     }
-    let failure = CallFailure {
-        kind: FailureKind::Network,
-        status: None,
-        detail: why.into(),
-        retry_after: None,
-    };
+    let failure = CallFailure::new(FailureKind::Network, why);
     Event::Failed { call, failure }
 }
 
 fn refusal(kind: FailureKind, status: u16, why: &str) -> Signal {
-    Signal::Refusal(CallFailure {
-        kind,
-        status: Some(status),
-        detail: why.into(),
-        retry_after: None,
-    })
+    let mut failure = CallFailure::new(kind, why);
+    failure.status = Some(status);
+    Signal::Refusal(failure)
 }
