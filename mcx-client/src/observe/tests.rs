@@ -118,7 +118,7 @@ proptest! {
     #[test]
     fn a_copy_is_small_whatever_was_received(piece in "[ -~é€]{1,30}", times in 1..900_usize) {
         let long = piece.repeat(times);
-        let fields = format!("Via: {piece}\r\nWarning: {piece}\r\n{piece}: x\r\n").repeat(times);
+        let fields = format!("Via: {piece}\r\nWarning: {piece}\r\nX-{piece}: x\r\n").repeat(times);
         let entries = "<entry uri='sip:a@b'/>".repeat(times);
         let seen = observe(&[&format!(
             "SIP/2.0 200 {long}\r\nTo: {long}\r\n{fields}c: {INFO}\r\n\r\n<a>{entries}</a>"
