@@ -215,3 +215,30 @@ fn a_link_that_is_always_open_crosses_borders_and_comes_back_with_pauses() {
     sim.run(secs(33));
     assert!(sim.flows(TRACK, sim.sessions(TRACK)[0]));
 }
+
+#[test]
+fn a_link_waits_for_as_long_as_the_server_asks() {
+    let mut sim = with_link(r#"open = "on-demand", idle = "1h""#);
+    sim.retry_after = Some(secs(600));
+    hold_a_packet(&mut sim);
+    sim.retry_after = None;
+    hold_a_packet(&mut sim);
+    sim.run(secs(590));
+    assert_eq!(sim.sessions(TRACK), []);
+    sim.run(secs(200));
+    assert!(sim.flows(TRACK, sim.sessions(TRACK)[0]));
+}
+
+#[test]
+fn an_open_session_does_not_wait_for_a_server_until_it_is_lost() {
+    let mut sim = Sim::new(two_radios());
+    let id = sim.open("etcs", "rbc-a");
+    sim.retry_after = Some(secs(600));
+    sim.gateways[TRAIN].journal = Some(Vec::new());
+    sim.lose_dialogs();
+    sim.run(secs(14));
+    assert_eq!(sim.train().count("Call("), 1);
+    sim.retry_after = None;
+    sim.run(secs(14));
+    assert!(sim.flows(TRAIN, id));
+}

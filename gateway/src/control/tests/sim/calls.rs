@@ -176,6 +176,15 @@ impl Sim {
         if !self.clients[&client].ready {
             return self.lose_call(call, "the client is not ready");
         }
+        if self.retry_after.is_some() {
+            let failure = CallFailure {
+                kind: FailureKind::Network,
+                status: Some(503),
+                detail: "503 Service Unavailable".into(),
+                retry_after: self.retry_after,
+            };
+            return self.after(self.latency, Step::Deliver(call, Signal::Refusal(failure)));
+        }
         let mut invite = Box::new(Invite {
             caller: self.party(client, offer.own_alias.clone()),
             offer,

@@ -46,6 +46,8 @@ pub struct Sim {
     pub refusing: BTreeSet<&'static str>,
     /// Domains whose server leaves the train's users waiting.
     pub stalling: BTreeSet<&'static str>,
+    /// The server answers each INVITE with 503 and this Retry-After.
+    pub retry_after: Option<Duration>,
     /// Changes each INVITE on its way.
     pub rewrite: fn(&mut Invite),
     /// When applications accept an incoming session, if they do.
@@ -96,6 +98,7 @@ impl Sim {
             latency: ms(40),
             refusing: BTreeSet::new(),
             stalling: BTreeSet::new(),
+            retry_after: None,
             rewrite: |_| {},
             answer_after: Some(ms(10)),
             gaps: Vec::new(),
