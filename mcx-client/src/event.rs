@@ -186,4 +186,8 @@ pub enum QueryAnswer {
     Aliases(Vec<FunctionalAlias>),
     /// To [`Query::UsersOf`].
     Users(Vec<McdataId>),
+    /// The server knows no such user or alias. The text is its response.
+    Unknown(String),
+    /// The server will not answer this question. The text is its response.
+    Refused(String),
 }

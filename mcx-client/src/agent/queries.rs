@@ -60,11 +60,16 @@ impl Queries {
             Ok(response) => cx.note_failure(Some(response)),
             Err(_) => {}
         }
-        self.close(
-            cx,
-            outcome.request.message.tag("From")?,
-            Err(Problem::of(&outcome.result).why),
-        )
+        let why = Problem::of(&outcome.result).why;
+        let response = outcome.result.as_ref().ok();
+        let result = match response.map(|response| (response.status(), response.warning_code())) {
+            // These are about this client and the server itself (TS 24.282 4.9).
+            Some((_, Some(141 | 142))) => Err(why),
+            Some((Some(404 | 604), _)) => Ok(QueryAnswer::Unknown(why)),
+            Some((Some(400 | 403 | 603), _)) => Ok(QueryAnswer::Refused(why)),
+            _ => Err(why),
+        };
+        self.close(cx, outcome.request.message.tag("From")?, result)
     }
 
     pub fn on_timeout(&mut self, cx: &mut Context, tag: &str) -> Option<Answered> {

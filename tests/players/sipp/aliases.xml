@@ -5,6 +5,7 @@
   #include registrar.xml
 
   <label id="subscribe"/>
+  <nop test="published" next="query"/>
   <nop test="refused_at" next="watch"/>
   <send><![CDATA[
     SIP/2.0 202 Accepted
@@ -44,6 +45,15 @@
   <recv response="200"/>
   <recv response="200"/>
   <recv response="200" next="rest"><action><log message="aliases passed"/></action></recv>
+
+  <label id="query"/>
+  <send next="end"><![CDATA[
+    SIP/2.0 403 Forbidden
+    #include reply.txt
+    To: [$to];tag=sipp
+    Warning: 399 sipp.home.example "not for this user"
+    Content-Length: 0
+  ]]></send>
 
   <label id="publish"/>
   <nop test="is_presence" next="aliases"/>

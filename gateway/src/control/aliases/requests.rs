@@ -79,13 +79,18 @@ impl Control {
                     .map(|user| UserId::lossy(user.as_str()))
                     .collect(),
             )),
-            Ok(_) => Err("the answer does not fit the question".to_owned()),
-            Err(why) => Err(why),
+            Ok(QueryAnswer::Unknown(why)) => Err(ApiError::new(
+                ErrorCause::NotFound,
+                format!("the network knows no such user or alias: {why}"),
+            )),
+            Ok(QueryAnswer::Refused(why)) => Err(forbidden(format!("the network refuses: {why}"))),
+            Ok(_) => Err(ApiError::new(
+                ErrorCause::Unavailable,
+                "the answer does not fit the question",
+            )),
+            Err(why) => Err(ApiError::new(ErrorCause::Unavailable, why)),
         };
-        self.resume(
-            ticket,
-            answer.map_err(|why| ApiError::new(ErrorCause::Unavailable, why)),
-        );
+        self.resume(ticket, answer);
     }
 
     pub(in crate::control) fn replace_train_data(&mut self, data: obapp_api::TrainData) -> Answer {

@@ -30,8 +30,9 @@ impl FromStr for Uri {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let rest = text.strip_prefix("sip:").or(text.strip_prefix("sips:"));
-        let rest = rest.with_context(|| format!("{text} is not a SIP URI"))?;
+        let is_sip = |scheme: &str| matches!(&*scheme.to_ascii_lowercase(), "sip" | "sips");
+        let rest = text.split_once(':').filter(|(scheme, _)| is_sip(scheme));
+        let (_, rest) = rest.with_context(|| format!("{text} is not a SIP URI"))?;
         let (user, rest) = rest.split_once('@').unwrap_or(("", rest));
         let plain =
             |byte: u8| byte.is_ascii_alphanumeric() || b"-_.!~*'()&=+$,;?/%".contains(&byte);

@@ -143,10 +143,10 @@ impl Aliases {
         let state = match result {
             Ok(QueryAnswer::Users(users)) if users.len() == 1 => AliasState::InUse,
             Ok(QueryAnswer::Users(users)) if users.len() > 1 => AliasState::LimitReached,
-            Ok(_) => AliasState::NotAllowed,
-            Err(why) => {
+            Ok(QueryAnswer::Refused(why)) | Err(why) => {
                 AliasState::Failed(format!("refused, and its users cannot be listed: {why}"))
             }
+            Ok(_) => AliasState::NotAllowed,
         };
         if self
             .entries

@@ -61,7 +61,10 @@ fn aliases_are_offered_activated_and_interrogated_both_ways() -> Result<()> {
     assert_eq!(aliases_of("sip:legacy-1@home.example")?, []);
     assert_eq!(users_of("test.yard-1")?, []);
     let unknown = refusal(aliases_of("sip:nobody@home.example"))?;
-    assert!(unknown.detail.contains("404"), "{unknown}");
+    assert!(
+        unknown.status == 404 && unknown.detail.contains("404"),
+        "{unknown}"
+    );
     assert_eq!(refusal(aliases_of("tcms-1"))?.status, 400);
 
     assert_eq!(tcms.deactivate("test.yard-2")?, Inactive);

@@ -10,7 +10,8 @@ use anyhow::{Result, bail, ensure};
 use frmcs_tests::plan::{ABROAD, Domain, ECHO_PORTS, HOME};
 use frmcs_tests::{Family, Lab, Player, wait};
 use obapp_api::{
-    Alias, AliasRequest, AliasState, Event, FinalAnswer, SessionCause, SessionId, SessionOpened,
+    Alias, AliasRequest, AliasState, ClientError, Event, FinalAnswer, SessionCause, SessionId,
+    SessionOpened,
 };
 use server::Sipp;
 
@@ -48,7 +49,14 @@ fn aliases_outlast_503_412_and_other_prefixes() -> Result<()> {
     sipp.await_line("publication lost")?;
     sipp.await_line("aliases passed")?;
     assert_eq!(tcms.call(tcms.binding.aliases())?.active, aliases);
-    Ok(())
+
+    let answer = tcms.call(async { anyhow::Ok(tcms.binding.users_of(&aliases[0]).await) })?;
+    let Err(ClientError::Refused(refusal)) = answer else {
+        bail!("{answer:?}");
+    };
+    assert_eq!(refusal.status, 403);
+    assert!(refusal.detail.contains("not for this user"), "{refusal:?}");
+    sipp.check()
 }
 
 #[test]
