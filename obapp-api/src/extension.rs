@@ -46,7 +46,7 @@ impl AliasList {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct AliasRequest {
-    /// The alias.
+    /// The alias. It must make a SIP URI whose user part has at most 255 bytes.
     pub alias: Alias,
     /// Take it from its holder, if the network allows that.
     #[serde(default)]
@@ -131,12 +131,15 @@ words! {
 pub struct TrainData {
     /// The running number. It is text, so that leading zeros are kept.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(pattern = "^[-0-9A-Za-z]{1,32}$")]
     pub train_number: Option<String>,
     /// The vehicle's number.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(pattern = "^[-0-9A-Za-z]{1,32}$")]
     pub vehicle_number: Option<String>,
     /// The ETCS identity of the on-board unit.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(pattern = "^[0-9A-Fa-f]{6}$")]
     pub etcs_id: Option<String>,
 }
 
@@ -145,7 +148,7 @@ pub struct TrainData {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct LoginRequest {
-    /// Who logs in.
+    /// Who logs in: at most 255 bytes, with no space at either end.
     pub mc_id: McId,
     /// Their password. The gateway keeps it only in memory, until they log out.
     #[schema(value_type = String, format = Password, min_length = 1)]

@@ -3,7 +3,8 @@
 use std::num::NonZeroU32;
 use std::time::SystemTime;
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::SubscriptionId;
@@ -14,11 +15,19 @@ use crate::SubscriptionId;
 #[non_exhaustive]
 pub struct LocationRequest {
     /// Every so many seconds.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "whole_number",
+        skip_serializing_if = "Option::is_none"
+    )]
     #[schema(value_type = Option<u64>, minimum = 1, maximum = 4294967295u64)]
     pub period: Option<NonZeroU32>,
     /// Every so many metres.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "whole_number",
+        skip_serializing_if = "Option::is_none"
+    )]
     #[schema(value_type = Option<u64>, minimum = 1, maximum = 4294967295u64)]
     pub distance: Option<NonZeroU32>,
     /// When the serving cell changes.
@@ -165,6 +174,17 @@ impl GnssInformation {
             accuracy: None,
         }
     }
+}
+
+/// To JSON Schema 5.0 is an integer, and many languages write their numbers so.
+fn whole_number<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<NonZeroU32>, D::Error> {
+    let read = |number: f64| {
+        let whole = NonZeroU32::new(number as u32).filter(|whole| f64::from(whole.get()) == number);
+        whole.ok_or_else(|| D::Error::custom("give a whole number from 1 to 4294967295"))
+    };
+    Option::deserialize(deserializer)?.map(read).transpose()
 }
 
 mod rfc3339 {

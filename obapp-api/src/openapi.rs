@@ -39,10 +39,14 @@ pub fn openapi(role: Role) -> String {
             "content": json_content(one::<ApiError>(&mut schemas)),
         });
     }
+    for status in [429, 503] {
+        components["responses"][refusal_name(status)]["headers"]["Retry-After"] =
+            json!({"required": true, "schema": {"type": "integer", "minimum": 1}});
+    }
     for (name, schema) in schemas {
         components["schemas"][name] = json!(schema);
     }
-    add_rules_across_fields(&mut components["schemas"]);
+    add_rules(&mut components["schemas"]);
     document.sort_all_objects();
     format!("{document:#}\n")
 }
@@ -87,6 +91,14 @@ const REFUSALS: [(u16, &str); 9] = [
     (503, "The gateway or the network cannot answer now."),
 ];
 
+// RFC 6455 4.1
+const HANDSHAKE: [(&str, &str); 4] = [
+    ("Connection", "^Upgrade$"),
+    ("Upgrade", "^websocket$"),
+    ("Sec-WebSocket-Version", "^13$"),
+    ("Sec-WebSocket-Key", "^[+/0-9A-Za-z]{21}[AQgw]==$"),
+];
+
 fn describe(operation: &Operation, path: &str, query: &str, schemas: &mut Schemas) -> Value {
     let mut parameters = parameters(path, "path", schemas);
     parameters.extend(self::parameters(query, "query", schemas));
@@ -111,8 +123,15 @@ fn describe(operation: &Operation, path: &str, query: &str, schemas: &mut Schema
         parameters.push(json!({
             "name": "Last-Event-ID",
             "in": "header",
-            "description": "Resume after this event; 0 means from the first.",
-            "schema": {"type": "integer", "minimum": 0},
+            "description": "Resume after this event, which must have been sent; \
+                0 means from the first. An empty value counts as none.",
+            "schema": {"type": "string", "pattern": "^[0-9]*$"},
+        }));
+    }
+    if operation.name == operation::WEBSOCKET.name {
+        parameters.extend(HANDSHAKE.map(|(name, pattern)| {
+            let schema = json!({"type": "string", "pattern": pattern});
+            json!({"name": name, "in": "header", "required": true, "schema": schema})
         }));
     }
     let mut described = json!({
@@ -137,7 +156,9 @@ fn parameters(template: &str, place: &str, schemas: &mut Schemas) -> Vec<Value> 
                 "sessionId" => one::<SessionId>(schemas),
                 "subscriptionId" => one::<SubscriptionId>(schemas),
                 "alias" => one::<Alias>(schemas),
-                "user" => one::<UserId>(schemas),
+                "user" => {
+                    json!({"allOf": [one::<UserId>(schemas)], "pattern": "^[Ss][Ii][Pp]:.+@.+$"})
+                }
                 _ => one::<String>(schemas),
             };
             json!({"name": name, "in": place, "required": true, "schema": schema})
@@ -146,7 +167,7 @@ fn parameters(template: &str, place: &str, schemas: &mut Schemas) -> Vec<Value> 
 }
 
 /// What the derived schemas cannot say.
-fn add_rules_across_fields(schemas: &mut Value) {
+fn add_rules(schemas: &mut Value) {
     let given = |field: &str| json!({"required": [field], "properties": {field: {"not": {"type": "null"}}}});
     let equal = |field: &str, value: Value| json!({"required": [field], "properties": {field: {"const": value}}});
     let listed_category = json!({
@@ -164,7 +185,19 @@ fn add_rules_across_fields(schemas: &mut Value) {
         given("distance"),
         equal("cellChange", json!(true))
     ]);
+    let ours = json!({"pattern": format!("^[Vv]*{}$", VERSION.replace('.', r"\."))});
+    schemas["RegisterRequest"]["properties"]["supportedVersionsList"]["anyOf"] =
+        json!([{"maxItems": 0}, {"contains": ours}]);
     schemas["IpAddress"]["anyOf"] = json!([{"format": "ipv6"}, {"format": "ipv4"}]);
+    // In each of these objects, one of the two keys excludes the other.
+    for (name, first, second) in [
+        ("IpAddress", "ipv6Addr", "ipv4Addr"),
+        ("CommunicationCategory", "dataComm", "videoComm"),
+    ] {
+        let forms = &mut schemas[name]["oneOf"];
+        forms[0]["properties"][second] = json!({"type": "null"});
+        forms[1]["properties"][first] = json!({"type": "null"});
+    }
 }
 
 fn json_content(schema: Value) -> Value {

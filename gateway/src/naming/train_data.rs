@@ -51,7 +51,8 @@ impl TrainField {
         Self::ALL.into_iter().find(|field| field.name() == name)
     }
 
-    fn checked(self, value: &str) -> Result<String, Invalid> {
+    /// The value as it is kept.
+    pub fn checked(self, value: &str) -> Result<String, Invalid> {
         if self == Self::EtcsId {
             // SUBSET-037-3: the 24 bits of an ETCS id are written as lower-case hexadecimal.
             let valid = value.len() == 6 && value.bytes().all(|byte| byte.is_ascii_hexdigit());

@@ -253,7 +253,7 @@ fn last_event(headers: &HeaderMap) -> Result<Option<u64>, ApiError> {
         return Ok(None);
     };
     match header.to_str().map(str::parse) {
-        Ok(Ok(id)) => Ok(Some(id)),
+        Ok(Ok(id)) if !header.as_bytes().starts_with(b"+") => Ok(Some(id)),
         _ => Err(ill_formed(
             "Last-Event-ID: give the id of the last event that was received",
         )),

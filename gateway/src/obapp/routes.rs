@@ -3,12 +3,13 @@
 use http::{Method, StatusCode};
 use obapp_api::{
     ApiError, ErrorCause, LocationRequest, RegisterRequest, SessionId, SubscriptionReceipt,
-    TransitionRequest, VERSION,
+    TrainData, TransitionRequest, VERSION,
 };
 use serde_json::{Value, json};
 
 use super::input::{Input, ill_formed};
 use crate::control::api::{Operation, Reply};
+use crate::naming::TrainField;
 
 pub(super) struct Route {
     /// The WebSocket method.
@@ -81,7 +82,7 @@ routes! {
     "usersOf": GET "/ext/v1/directory/{dynamicId}/users"
         => Bound(|input| input.parameter("alias").map(UsersOf));
     "getTrainData": GET "/ext/v1/train-data/{dynamicId}" => Bound(|_| Ok(GetTrainData));
-    "setTrainData": PUT "/ext/v1/train-data/{dynamicId}" => Bound(|input| input.body().map(SetTrainData));
+    "setTrainData": PUT "/ext/v1/train-data/{dynamicId}" => Bound(|input| train_data(input).map(SetTrainData));
     "logIn": POST "/ext/v1/login/{dynamicId}" => Bound(|input| input.body().map(LogIn));
     "logOut": DELETE "/ext/v1/login/{dynamicId}" => Bound(|_| Ok(LogOut));
 }
@@ -134,6 +135,25 @@ fn subscribe(input: &Input) -> Result<Operation, ApiError> {
         ));
     }
     Ok(Operation::SubscribeLocation(request))
+}
+
+/// `control` checks the values too, but knows the fields by their names in templates.
+fn train_data(input: &Input) -> Result<TrainData, ApiError> {
+    let data: TrainData = input.body()?;
+    for (name, field, value) in [
+        ("trainNumber", TrainField::TrainNumber, &data.train_number),
+        (
+            "vehicleNumber",
+            TrainField::VehicleNumber,
+            &data.vehicle_number,
+        ),
+        ("etcsId", TrainField::EtcsId, &data.etcs_id),
+    ] {
+        if let Some(Err(why)) = value.as_deref().map(|value| field.checked(value)) {
+            return Err(ill_formed(format!("{name}: {why}")));
+        }
+    }
+    Ok(data)
 }
 
 /// Takes a subscription's id or a channel's name. A WebSocket may give neither, which means all.

@@ -29,12 +29,14 @@ pub(crate) struct SessionRequest {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Recipient {
+    /// An ETCS name, a `sip:` URI, or an id or a number that the gateway's configuration knows.
     remote_id: RemoteId,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct ListedRecipient {
+    /// The same as a `remoteId`.
     remote_address: RemoteId,
     communication_category: Option<CommunicationCategory>,
 }

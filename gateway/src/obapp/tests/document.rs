@@ -174,6 +174,8 @@ fn damage(body: &Value) -> Vec<Value> {
             Value::Null,
             json!(""),
             json!(0),
+            json!(2.0),
+            json!(["0.9"]),
             json!(true),
             json!([]),
             json!({}),

@@ -104,7 +104,13 @@ async fn malformed_requests_name_the_field_and_reach_nobody() {
             "localAppIPAddress is missing",
         ),
         (&subscribe, "{}", 400, "give period, distance or cellChange"),
-        (&subscribe, r#"{"period": 0}"#, 400, "period: invalid value"),
+        (&subscribe, r#"{"period": 0}"#, 400, "period: give a whole"),
+        (
+            &subscribe,
+            r#"{"period": 1.5}"#,
+            400,
+            "period: give a whole",
+        ),
         (
             &log_in,
             r#"{"mcId": "driver", "password": 31415926535}"#,
