@@ -29,6 +29,7 @@ demo: build
 # `make test ONLY=border` runs the tests whose names contain that word.
 test: lint build
 	@scripts/need-packages $(LAB_PACKAGES) $(TEST_PACKAGES)
+	scripts/need-schemathesis
 	$(CARGO) test --locked --workspace --no-run
 	FRMCS_PROGRAMS=$(PROGRAMS) scripts/with-namespaces $(CARGO) test --frozen --workspace --no-fail-fast $(ONLY)
 

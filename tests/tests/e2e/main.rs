@@ -13,6 +13,7 @@ mod lab;
 mod legacy;
 mod location;
 mod ops;
+mod peer_schemathesis;
 mod peer_sipp;
 mod priority;
 mod refusals;
