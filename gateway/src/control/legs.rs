@@ -32,7 +32,7 @@ pub(super) struct Leg {
 }
 
 impl Control {
-    /// Makes a leg the session's next, on its client's radio. `far` is the address of an offer.
+    /// Makes a leg the session's next, on its client's radio. An incoming one has `offered`.
     pub(super) fn add_leg(
         &mut self,
         key: SessionKey,

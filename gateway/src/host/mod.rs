@@ -29,6 +29,8 @@ use crate::priority::Plan;
 
 /// The mark that routes a packet into the TUN device, for as long as that exists.
 const PROBE_MARK: u32 = 0xf1;
+/// Radio number i routes the packets that are marked with this plus i.
+pub const FIRST_RADIO_MARK: u32 = 0x100;
 
 /// The host, set up for a running gateway.
 ///

@@ -6,12 +6,10 @@ use std::fmt::Display;
 
 use ipnet::IpNet;
 
-use super::{Error, Forwarding, PROBE_MARK, Settings};
+use super::{Error, FIRST_RADIO_MARK, Forwarding, PROBE_MARK, Settings};
 use crate::priority::{HANDLE, Plan};
 use crate::user_plane::{LANES, TUN_NAME, TUNNEL_MARK, TUNNEL_PORTS, is_lane, lane_name};
 
-/// Radio number i routes the packets that are marked with this plus i.
-const FIRST_RADIO_MARK: usize = 0x100;
 /// A reply that may go back to a tight-coupled application.
 const REPLY_MARK: u32 = 0xf2;
 
@@ -173,7 +171,7 @@ table inet frmcs {{
         let radio = self.settings.radio_interfaces.get(forwarding.radio);
         let radio = quoted(radio.ok_or(Error::UnknownRadio(forwarding.radio))?);
         let lan = quoted(&self.settings.lan_interface);
-        let mark = FIRST_RADIO_MARK + forwarding.radio;
+        let mark = FIRST_RADIO_MARK + forwarding.radio as u32;
         let rewrite = |rule: String| {
             if headers == Headers::Rewrite {
                 rule

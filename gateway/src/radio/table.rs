@@ -13,12 +13,12 @@ use rtnetlink::{Handle, IpVersion, RouteMessageBuilder};
 
 use super::interface::Device;
 use crate::config::Radio;
+use crate::host::FIRST_RADIO_MARK;
 
-// The radio's index is added to each. `host` marks tight-coupled packets to match.
+// The radio's index is added to each.
 const TABLE: u32 = 100;
 const INTERFACE_RULE: u32 = 1000;
 const MARK_RULE: u32 = 2000;
-const MARK: u32 = 0x100;
 
 /// The kernel lowers anything more to this.
 const MAX_ROUTE_MTU: u16 = 65_520;
@@ -102,7 +102,10 @@ impl Table {
                 INTERFACE_RULE,
                 RuleAttribute::Oifname(self.interface.clone()),
             ),
-            (MARK_RULE, RuleAttribute::FwMark(MARK + self.radio_index)),
+            (
+                MARK_RULE,
+                RuleAttribute::FwMark(FIRST_RADIO_MARK + self.radio_index),
+            ),
         ];
         let families = [
             (IpVersion::V4, AddressFamily::Inet),
