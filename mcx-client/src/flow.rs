@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::agent::Input;
-use crate::net::TlsStream;
+use crate::net::{HeldPort, TlsStream};
 use crate::sip::{Channel, Flow, Frame, Framer, MAX_MESSAGE, Message};
 use crate::{Domain, Endpoint, Host, Path, Timers, Transport};
 
@@ -22,6 +22,11 @@ const OUTBOUND: usize = 32 * 1024;
 const INBOUND: usize = 64;
 /// How long a dropped link may take to send what was queued.
 const LINGER: Duration = Duration::from_millis(500);
+/// The pause before the connection beside a UDP flow is opened again doubles between these two,
+/// until one has lasted for `STEADY`.
+const SHORTEST_REOPENING: Duration = Duration::from_secs(1);
+const LONGEST_REOPENING: Duration = Duration::from_secs(300);
+const STEADY: Duration = Duration::from_secs(10);
 // RFC 5626 4.4.1
 const PING: &[u8] = b"\r\n\r\n";
 
@@ -41,7 +46,7 @@ pub struct Dial {
 }
 
 enum Socket {
-    Udp(UdpSocket),
+    Udp(UdpSocket, HeldPort),
     Tcp(TcpStream),
     Tls(Box<TlsStream>),
 }
@@ -98,10 +103,10 @@ impl Dial {
         let ended = match socket {
             Socket::Tcp(socket) => self.carry_stream(socket, None, &mut stream, report).await,
             Socket::Tls(socket) => self.carry_stream(socket, None, &mut stream, report).await,
-            Socket::Udp(socket) => tokio::select! {
+            Socket::Udp(socket, port) => tokio::select! {
                 ended = self.send_datagrams(&socket, datagrams) => ended,
                 Err(error) = receive_datagrams(&socket, report) => Err(error),
-                never = self.carry_large(flow.remote, &mut stream, report) => match never {},
+                never = self.carry_large(&port, flow.remote, &mut stream, report) => match never {},
             },
         };
         if let Err(error) = ended {
@@ -148,9 +153,9 @@ impl Dial {
         let transport = self.domain.transport;
         let (local, socket) = match transport {
             Transport::Udp => {
-                let socket = self.path.bind_udp(remote.ip())?;
+                let (socket, port) = self.path.bind_udp_and_tcp(remote.ip())?;
                 socket.connect(remote).await?;
-                (socket.local_addr()?, Socket::Udp(socket))
+                (socket.local_addr()?, Socket::Udp(socket, port))
             }
             Transport::Tcp => {
                 let socket = self.path.connect_tcp(remote).await?;
@@ -248,24 +253,39 @@ impl Dial {
         }
     }
 
-    /// Opens a connection beside a UDP flow whenever a large request needs one (RFC 3261 18.1.1).
+    /// Keeps a connection beside a UDP flow, for the large requests of either end (RFC 3261 18.1.1).
+    /// The P-CSCF sends its own to the Contact, where nothing listens. So this connection comes from
+    /// the Contact's port, which lets the P-CSCF find it, and is opened before anybody needs it.
     async fn carry_large(
         &self,
+        port: &HeldPort,
         remote: SocketAddr,
         queue: &mut Queue,
         report: &mpsc::Sender<Input>,
     ) -> Infallible {
-        while let Some(first) = queue.recv().await {
-            let connected = timeout(self.timers.t1 * 4, self.path.connect_tcp(remote)).await;
+        let mut pause = Duration::ZERO;
+        loop {
+            let spread = pause.mul_f64(rand::random_range(0.5..=1.0));
+            let first = match timeout(spread, queue.recv()).await {
+                Ok(None) => return std::future::pending().await,
+                Ok(request) => request,
+                Err(_) => None,
+            };
+            let connecting = self.path.connect_tcp_from(Some(port), remote);
+            let connected = timeout(self.timers.t1 * 4, connecting).await;
             let refused = !matches!(connected, Ok(Ok(_)));
             if let Ok(Ok(socket)) = connected {
-                let ended = self.carry_stream(socket, Some(first), queue, report).await;
+                let opened = Instant::now();
+                let ended = self.carry_stream(socket, first, queue, report).await;
                 tracing::debug!(?ended, "the connection for large requests has ended");
+                if opened.elapsed() >= STEADY {
+                    pause = Duration::ZERO;
+                }
             }
             while queue.try_recv().is_ok() {}
             tell(report, Input::StreamEnded { refused }).await;
+            pause = (pause * 2).clamp(SHORTEST_REOPENING, LONGEST_REOPENING);
         }
-        std::future::pending().await
     }
 
     fn keep_alive_pause(&self) -> Duration {

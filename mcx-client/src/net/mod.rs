@@ -25,6 +25,7 @@ const DNS_PORT: u16 = 53;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 const ADDRESS_HEAD_START: Duration = Duration::from_millis(500);
 const MAX_ADDRESSES_PER_FAMILY: usize = 4;
+const PORT_ATTEMPTS: usize = 16;
 
 /// One way into a network. The default is the host's own routes and resolver.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -42,6 +43,12 @@ pub struct Path {
     pub mtu: Option<u16>,
     /// The DSCP of every packet, from 0 to 63.
     pub dscp: u8,
+}
+
+/// Keeps a TCP port from other sockets, also between two connections from it.
+pub(crate) struct HeldPort {
+    number: u16,
+    _socket: Socket,
 }
 
 impl Path {
@@ -93,12 +100,35 @@ impl Path {
 
     /// An unconnected socket on a free port, in the family of `peer`.
     pub(crate) fn bind_udp(&self, peer: IpAddr) -> io::Result<UdpSocket> {
-        UdpSocket::from_std(self.socket(peer, Type::DGRAM)?.into())
+        UdpSocket::from_std(self.socket(peer, Type::DGRAM, 0)?.into())
+    }
+
+    /// The same, with the TCP port of the same number.
+    pub(crate) fn bind_udp_and_tcp(&self, peer: IpAddr) -> io::Result<(UdpSocket, HeldPort)> {
+        for _ in 0..PORT_ATTEMPTS {
+            let udp = self.bind_udp(peer)?;
+            let number = udp.local_addr()?.port();
+            match self.socket(peer, Type::STREAM, number) {
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+                bound => return bound.map(|_socket| (udp, HeldPort { number, _socket })),
+            }
+        }
+        let why = "no port is free for both UDP and TCP";
+        Err(io::Error::new(io::ErrorKind::AddrInUse, why))
     }
 
     pub(crate) async fn connect_tcp(&self, peer: SocketAddr) -> io::Result<TcpStream> {
+        self.connect_tcp_from(None, peer).await
+    }
+
+    pub(crate) async fn connect_tcp_from(
+        &self,
+        port: Option<&HeldPort>,
+        peer: SocketAddr,
+    ) -> io::Result<TcpStream> {
         let connect = async {
-            let socket = self.socket(peer.ip(), Type::STREAM)?;
+            let port = port.map_or(0, |held| held.number);
+            let socket = self.socket(peer.ip(), Type::STREAM, port)?;
             socket.set_tcp_nodelay(true)?;
             if let Some(mtu) = self.mtu {
                 // A radio link drops what is too large without a word, so PMTU discovery fails.
@@ -159,13 +189,18 @@ impl Path {
         }
     }
 
-    fn socket(&self, peer: IpAddr, kind: Type) -> io::Result<Socket> {
+    /// Port 0 is any free one.
+    fn socket(&self, peer: IpAddr, kind: Type, port: u16) -> io::Result<Socket> {
         let source = self.source_for(peer).ok_or_else(|| no_source_for(peer))?;
-        let source = SocketAddr::new(source, 0);
+        let source = SocketAddr::new(source, port);
         let socket = Socket::new(Domain::for_address(source), kind.nonblocking(), None)?;
         if let Some(interface) = &self.interface {
             let bound = socket.bind_device(Some(interface.as_bytes()));
             bound.map_err(about(format!("cannot use interface {interface}")))?;
+        }
+        if port != 0 {
+            // A held port is shared with the connections from it.
+            socket.set_reuse_address(true)?;
         }
         let traffic_class = u32::from(self.dscp << 2);
         match source {

@@ -266,6 +266,21 @@ async fn over_udp_a_large_request_takes_tcp() {
 }
 
 #[tokio::test]
+async fn over_udp_the_pcscf_always_finds_a_connection_from_the_contacts_port() {
+    let (udp, tcp, address) = udp_and_tcp().await;
+    let listener = tcp.listen(1).unwrap();
+    let (_client, _events) = start(patient(Transport::Udp, &[address]));
+    // The REGISTER stays unanswered, so the client has nothing large to send.
+    let (_, contact) = soon(udp.recv_from(&mut [0; 2048])).await.unwrap();
+    for call_id in ["first", "after-a-close"] {
+        let mut server = accept(&listener).await;
+        assert_eq!(server.stream.peer_addr().unwrap(), contact);
+        server.send(request("OPTIONS", call_id, "", "")).await;
+        assert_eq!(server.next().await.unwrap().status(), Some(200));
+    }
+}
+
+#[tokio::test]
 async fn without_tcp_a_large_request_takes_udp_and_only_the_pcscf_is_heard() {
     let (udp, _closed, address) = udp_and_tcp().await;
     let (_client, mut events) = start(patient(Transport::Udp, &[address]));
