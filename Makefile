@@ -13,6 +13,7 @@ TEST_PACKAGES += python3-jsonschema
 TEST_PACKAGES += tshark
 TEST_PACKAGES += groff-base openssl libfaketime chromium python3-prometheus-client
 TEST_PACKAGES += python3-websockets sip-tester gpsd
+TEST_PACKAGES += kamailio kamailio-tls-modules nodejs npm
 BENCH_PACKAGES := iperf3 sockperf openvpn wireguard-go wireguard-tools
 
 .PHONY: bench build demo fuzz soak test lint
@@ -30,6 +31,7 @@ demo: build
 test: lint build
 	@scripts/need-packages $(LAB_PACKAGES) $(TEST_PACKAGES)
 	scripts/need-schemathesis
+	scripts/need-oidc-provider
 	$(CARGO) test --locked --workspace --no-run
 	FRMCS_PROGRAMS=$(PROGRAMS) scripts/with-namespaces $(CARGO) test --frozen --workspace --no-fail-fast $(ONLY)
 

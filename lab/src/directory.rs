@@ -65,6 +65,11 @@ impl Directory {
         self.0.join(format!("{host}.toml"))
     }
 
+    /// What a simulated host reads each time it starts.
+    pub fn spec(&self, host: &str) -> PathBuf {
+        self.run(host, "json")
+    }
+
     pub fn ca(&self) -> PathBuf {
         self.certificate("ca")
     }

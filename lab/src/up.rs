@@ -140,7 +140,7 @@ fn start_hosts(lab: &Lab, options: &Options, provision: Provision) -> Result<()>
 }
 
 fn simulate(lab: &Lab, kind: &str, host: &str, spec: &impl Serialize) -> Result<()> {
-    let file = lab.directory().run(host, "json");
+    let file = lab.directory().spec(host);
     provision::write_private(&file, &serde_json::to_string_pretty(spec)?)?;
     start(lab, host, &std::env::current_exe()?, &[kind, &text(&file)?])
 }

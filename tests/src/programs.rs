@@ -6,6 +6,8 @@ use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use frmcs_lab::wait;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 /// A program that runs beside a test, and is killed when this is dropped.
 pub struct Background(Child);
@@ -21,6 +23,12 @@ impl Background {
     /// `None` while it runs.
     pub fn status(&mut self) -> Result<Option<ExitStatus>> {
         Ok(self.0.try_wait()?)
+    }
+
+    /// Sends SIGTERM, for a program that has something to finish, and waits for its end.
+    pub fn terminate(self) -> Result<ExitStatus> {
+        kill(Pid::from_raw(self.0.id().try_into()?), Signal::SIGTERM)?;
+        self.finish()
     }
 
     pub fn finish(mut self) -> Result<ExitStatus> {

@@ -17,6 +17,9 @@ pub struct Spec {
     /// Every service listens on each of these.
     pub addresses: Vec<IpAddr>,
     pub ports: Ports,
+    /// The address of a SIP core that stands in for the domain's own. Users reach the MCData
+    /// server through it alone, and it is trusted to have authenticated them.
+    pub sip_core: Option<IpAddr>,
     /// PEM chain for SIP over TLS and for the IdMS.
     pub certificate: PathBuf,
     pub key: PathBuf,

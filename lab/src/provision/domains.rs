@@ -49,6 +49,7 @@ pub fn specs(directory: &Directory, options: &Options) -> Result<Vec<(String, Sp
             sip_domain: domain.sip_domain.to_owned(),
             addresses: domain.server().both().into(),
             ports: Ports::default(),
+            sip_core: None,
             certificate: directory.certificate(domain.name),
             key: directory.key(domain.name),
             issuer: domain.issuer(),

@@ -15,6 +15,7 @@ mod location;
 mod ops;
 mod peer_schemathesis;
 mod peer_sipp;
+mod peers;
 mod priority;
 mod refusals;
 mod reload;

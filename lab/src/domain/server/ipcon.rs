@@ -93,7 +93,7 @@ impl Server {
         let leg = &call.legs[CALLER];
         Ok((leg.timer.answer(invite.response(200)))
             .with_each("P-Asserted-Identity", asserted)
-            .with("Record-Route", leg.dialog.record_route())
+            .with_each("Record-Route", leg.dialog.recorded_route())
             .with("Contact", focus(&leg.dialog))
             .with_parts(&[(sdp::CONTENT_TYPE, &sdp), (info::CONTENT_TYPE, &info)]))
     }
@@ -279,7 +279,7 @@ fn onward_invite(call: &mut Call, request: &Request, offer: &Offer, hide_id: boo
     };
     let leg = &mut call.legs[CALLEE];
     (leg.timer.offer(leg.dialog.request("INVITE"), true))
-        .with("Record-Route", leg.dialog.record_route())
+        .with_each("Record-Route", leg.dialog.own_route())
         .with("Contact", focus(&leg.dialog))
         .with("Accept-Contact", format!("*;{IPCON_TAG};require;explicit"))
         .with(

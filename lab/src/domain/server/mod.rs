@@ -13,6 +13,7 @@ mod registrar;
 mod session_timer;
 #[cfg(test)]
 pub(super) mod tests;
+mod third_party;
 mod voice;
 mod xml;
 
@@ -201,6 +202,10 @@ impl Server {
             return self.invite_from_partner(request);
         }
 
+        if request.method == "REGISTER" && self.is_behind_core() {
+            return self.register_for_core(request);
+        }
+
         let name = &request.from.user;
         let ours = request.from.host == self.spec.sip_domain;
         require(ours, 403, "From is not in this domain")?;
@@ -211,7 +216,7 @@ impl Server {
         if self.is_voice(name) {
             return self.voice_request(name, request);
         }
-        let routed = last_route(request) == Some(self.service_route());
+        let routed = self.is_behind_core() || last_route(request) == Some(self.service_route());
         require(routed, 403, "Route does not end with the Service-Route")?;
         let served = request.uri == self.psi();
         require(served, 404, "the Request-URI is not the participating PSI")?;
@@ -237,7 +242,8 @@ impl Server {
         }
         // A cab radio, played by a script, is let off.
         if user.is_some_and(|name| !self.is_voice(&name)) {
-            let routed = last_route(request).is_some_and(|route| route.user == ROUTE_USER);
+            let routed = self.is_behind_core()
+                || last_route(request).is_some_and(|route| route.user == ROUTE_USER);
             require(routed, 403, "Route does not follow the Record-Route")?;
             let targeted = request.uri.user == *tag;
             require(targeted, 404, "the Request-URI is not the dialog's Contact")?;
@@ -258,6 +264,9 @@ impl Server {
     /// The registered address vouches for a request; any other needs digest (TS 33.203 annex N).
     fn authenticate(&mut self, name: &str, request: &Request) -> Result<(), Refusal> {
         let flow = self.registration(name)?.flow;
+        if self.is_behind_core() {
+            return self.check_asserted(name, request);
+        }
         let vouched = flow.peer.ip() == request.flow.peer.ip()
             && (flow.transport != Transport::Tls || request.flow.transport == Transport::Tls);
         if vouched && !self.settings.challenge_all {
@@ -315,12 +324,20 @@ impl Server {
     }
 
     fn accept_dialog(&mut self, name: &str, request: &Request) -> Result<Dialog, Refusal> {
-        Dialog::accepting(request, Some(name), self.registration(name)?.flow)
+        let dialog = Dialog::accepting(request, Some(name), self.registration(name)?.flow)?;
+        Ok(match self.is_behind_core() {
+            true => dialog.through(request.message.list("Record-Route")),
+            false => dialog,
+        })
     }
 
-    /// A dialog towards the user's registered contact.
+    /// A dialog towards the user's registered contact, which another SIP core looks up itself.
     fn start_dialog(&mut self, from: &Uri, name: &str) -> Result<Dialog, Refusal> {
         let to = Uri::new(name, &self.spec.sip_domain);
+        if self.is_behind_core() {
+            let flow = self.registration(name)?.flow;
+            return Ok(Dialog::starting(from, &to, to.to_string(), Some(name), flow).through([]));
+        }
         let registration = self.registration(name)?;
         let (target, flow) = (header::uri_of(&registration.contact), registration.flow);
         Ok(Dialog::starting(from, &to, target.into(), Some(name), flow))

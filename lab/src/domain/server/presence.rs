@@ -120,7 +120,7 @@ impl Server {
         let granted = asked.min(self.settings.subscription_seconds);
         subscription.expires = self.sip.now + seconds(granted);
         let ok = (request.response(200))
-            .with("Record-Route", subscription.dialog.record_route())
+            .with_each("Record-Route", subscription.dialog.recorded_route())
             .with("Contact", subscription.dialog.contact())
             .with("Expires", granted);
         self.respond_and_notify(request, ok, |server| server.notify(&request.to_tag, None));
@@ -201,7 +201,7 @@ impl Server {
         };
         let dialog = &mut subscription.dialog;
         let notify = (dialog.request("NOTIFY"))
-            .with("Record-Route", dialog.record_route())
+            .with_each("Record-Route", dialog.own_route())
             .with("Contact", dialog.contact())
             .with("Event", &subscription.event)
             .with("Subscription-State", state)

@@ -18,7 +18,7 @@ pub struct Registration {
     pub contact: String,
     pub call_id: String,
     pub expires: Instant,
-    cseq: u32,
+    pub cseq: u32,
 }
 
 impl Server {
@@ -58,14 +58,23 @@ impl Server {
         result
     }
 
-    /// TS 24.282 7A. The encoding is unconfirmed.
     pub(super) fn migrate(&mut self, name: &str, request: &Request) -> Result<(), Refusal> {
         if self.settings.hold_migration {
             self.account(name)?.held = Some(request.clone());
             return Ok(());
         }
+        self.admit(name, &request.message)?;
+        let result = Info::default().with(info::MIGRATION_RESULT, "true");
+        let ok = self.registered(name, request)?;
+        let ok = ok.with_body(info::CONTENT_TYPE, result.to_xml());
+        self.sip.respond(request, ok);
+        Ok(())
+    }
+
+    /// TS 24.282 7A. The encoding is unconfirmed.
+    pub(super) fn admit(&mut self, name: &str, register: &Message) -> Result<(), Refusal> {
         require(!self.settings.refuse_migration, 403, NOT_AUTHORISED)?;
-        let info = Info::of(&Parts::of(&request.message)?)?;
+        let info = Info::of(&Parts::of(register)?)?;
         let account = self.account(name)?;
         let UserKind::Visitor { home } = &account.user.kind else {
             return Err(Refusal::new(403, "the user is at home and cannot migrate"));
@@ -85,10 +94,6 @@ impl Server {
             .or_refuse(403, NOT_AUTHORISED)?;
 
         self.account(name)?.migrated = true;
-        let result = Info::default().with(info::MIGRATION_RESULT, "true");
-        let ok = self.registered(name, request)?;
-        let ok = ok.with_body(info::CONTENT_TYPE, result.to_xml());
-        self.sip.respond(request, ok);
         Ok(())
     }
 
@@ -145,13 +150,7 @@ impl Server {
             }
             return Ok(());
         }
-        // TS 24.282 7.2.1AA
-        let capable = header::parameter(contact, IPCON_TAG).is_some()
-            && has_icsi(contact, MCDATA_ICSI)
-            && has_icsi(contact, IPCON_ICSI);
-        let why = "Contact lacks the IPcon feature tag, or the MCData or IPcon ICSI";
-        require(capable || self.is_voice(name), 403, why)?;
-
+        self.check_capable(name, contact)?;
         let pieces = header::split(contact, ';').filter(|piece| !piece.starts_with("expires="));
         let registration = Registration {
             flow: request.flow,
@@ -164,7 +163,16 @@ impl Server {
         Ok(())
     }
 
-    fn unregister(&mut self, name: &str) {
+    /// TS 24.282 7.2.1AA.
+    pub(super) fn check_capable(&self, name: &str, contact: &str) -> Result<(), Refusal> {
+        let capable = header::parameter(contact, IPCON_TAG).is_some()
+            && has_icsi(contact, MCDATA_ICSI)
+            && has_icsi(contact, IPCON_ICSI);
+        let why = "Contact lacks the IPcon feature tag, or the MCData or IPcon ICSI";
+        require(capable || self.is_voice(name), 403, why)
+    }
+
+    pub(super) fn unregister(&mut self, name: &str) {
         self.end_calls_of(name, true);
         self.voice_calls
             .retain(|_, call| call.dialog.user.as_deref() != Some(name));
@@ -172,7 +180,7 @@ impl Server {
     }
 
     /// Every request towards the user goes by the flow of the latest REGISTER.
-    fn move_dialogs(&mut self, name: &str, flow: Flow) {
+    pub(super) fn move_dialogs(&mut self, name: &str, flow: Flow) {
         let subscriptions = self.subscriptions.values_mut().map(|s| &mut s.dialog);
         let voice_calls = self.voice_calls.values_mut().map(|call| &mut call.dialog);
         for dialog in subscriptions.chain(voice_calls).chain(self.calls.dialogs()) {

@@ -20,6 +20,8 @@ pub struct Dialog {
     from: String,
     to: String,
     target: String,
+    /// The route set, if the dialog passes through a SIP core other than the domain's own.
+    proxies: Option<Vec<String>>,
     local_cseq: u32,
     remote_cseq: Option<u32>,
 }
@@ -35,6 +37,7 @@ impl Dialog {
             from: format!("<{}>;tag={}", request.to, request.to_tag),
             to: request.header("From").unwrap_or_default().into(),
             target: header::uri_of(request.contact()?).into(),
+            proxies: None,
             local_cseq: 0,
             remote_cseq: Some(request.cseq),
         })
@@ -51,15 +54,25 @@ impl Dialog {
             to: format!("<{to}>"),
             tag,
             target,
+            proxies: None,
             local_cseq: 0,
             remote_cseq: None,
         }
     }
 
-    /// Takes the far end's tag and target from a 2xx.
+    pub fn through<'a>(mut self, proxies: impl IntoIterator<Item = &'a str>) -> Self {
+        self.proxies = Some(proxies.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Takes the far end's tag, its target and the route set from a 2xx.
     pub fn confirm(&mut self, response: &Message) {
         if let Some(to) = response.header("To") {
             self.to = to.into();
+        }
+        if let Some(proxies) = &mut self.proxies {
+            *proxies = response.list("Record-Route").map(Into::into).collect();
+            proxies.reverse();
         }
         self.retarget(response);
     }
@@ -98,12 +111,19 @@ impl Dialog {
         format!("<{}>", self.flow.local_uri(&self.tag))
     }
 
-    pub fn record_route(&self) -> String {
-        format!("<{};lr>", self.flow.local_uri(ROUTE_USER))
+    /// For a response: what the proxies have recorded, or else the domain's own SIP core.
+    pub fn recorded_route(&self) -> Vec<String> {
+        (self.proxies.clone()).unwrap_or_else(|| Vec::from_iter(self.own_route()))
+    }
+
+    /// For a request: the Record-Route of the domain's own SIP core, unless another adds its own.
+    pub fn own_route(&self) -> Option<String> {
+        (self.proxies.is_none()).then(|| format!("<{};lr>", self.flow.local_uri(ROUTE_USER)))
     }
 
     fn numbered(&self, method: &str, cseq: u32) -> Message {
         Message::request(method, &self.target)
+            .with_each("Route", self.proxies.iter().flatten())
             .with("Max-Forwards", 69)
             .with("From", &self.from)
             .with("To", &self.to)

@@ -269,6 +269,7 @@ fn companion(invite: &Message, method: &str, addressed: &Message) -> Message {
     let (cseq, _) = invite.cseq().unwrap_or_default();
     Message::request(method, uri)
         .copying(invite, "Via")
+        .copying(invite, "Route")
         .copying(invite, "Max-Forwards")
         .copying(invite, "From")
         .copying(addressed, "To")

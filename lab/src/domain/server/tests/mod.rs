@@ -3,6 +3,7 @@
 mod aliases;
 mod calls;
 mod registration;
+mod third_party;
 mod voice;
 
 use serde_json::{Value, json};
@@ -40,6 +41,7 @@ pub fn specs() -> [Arc<Spec>; 2] {
             sip_domain: DOMAINS[own].into(),
             addresses: vec![ADDRESSES[own].into()],
             ports: Ports::default(),
+            sip_core: None,
             certificate: "unused".into(),
             key: "unused".into(),
             issuer: format!("https://idms.{}", DOMAINS[own]),
