@@ -125,8 +125,8 @@ impl Client {
         self.send(Command::HangUp(call, Ending::Failure))
     }
 
-    /// Abandons the remaining calls, gives up the aliases, logs off and unregisters, waiting for
-    /// the network no longer than four times [`Timers::t1`](crate::Timers::t1) in all.
+    /// Abandons the remaining calls, gives up the aliases, logs off and unregisters, waiting no
+    /// longer than four times [`Timers::t1`](crate::Timers::t1) after the last answer to a BYE.
     /// Then comes [`Event::Stopped`]. It works even when the command queue is full.
     pub fn stop(&self) {
         self.stop.send_replace(true);

@@ -12,6 +12,7 @@ use toml::{
 
 use super::{
     Error,
+    error::MOST_ERRORS,
     files::Files,
     read::TOP_LEVEL_KEYS,
     syntax::{self, Scalars},
@@ -84,7 +85,7 @@ impl Document<'_> {
             let key = offset.and_then(|offset| scalars.key_at(offset));
             intact &= key.is_some();
             let line = offset.map(|offset| self.line_of(offset));
-            if seen.insert(line) {
+            if errors.len() <= MOST_ERRORS && seen.insert(line) {
                 let source = line.and_then(|line| lines.get(line - 1)).unwrap_or(&"");
                 errors.push(Error {
                     line,
@@ -104,7 +105,11 @@ impl Document<'_> {
 
 impl<'a> Value<'a> {
     pub(super) fn report(&self, cause: impl Display, remedy: impl Display) {
-        self.document.errors.borrow_mut().push(Error {
+        let mut errors = self.document.errors.borrow_mut();
+        if errors.len() > MOST_ERRORS {
+            return;
+        }
+        errors.push(Error {
             line: Some(self.line),
             key: self.key.clone(),
             cause: cause.to_string(),

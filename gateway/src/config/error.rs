@@ -5,7 +5,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// Every error of one file, in the order of its lines. Never empty.
+/// The wrong file has an error in each line, and the gateway logs and keeps what it reports.
+pub(super) const MOST_ERRORS: usize = 100;
+
+/// The errors of one file, in the order of its lines. Never empty.
 #[derive(Clone, Debug)]
 pub struct Errors {
     file: PathBuf,
@@ -27,6 +30,15 @@ impl Errors {
     pub(super) fn new(file: &Path, mut errors: Vec<Error>) -> Self {
         errors.sort_by_key(|error| error.line);
         errors.dedup();
+        if errors.len() > MOST_ERRORS {
+            errors.truncate(MOST_ERRORS);
+            errors.push(Error {
+                line: None,
+                key: String::new(),
+                cause: format!("there are more errors than these {MOST_ERRORS}"),
+                remedy: "check that it is the right file, and correct these first".into(),
+            });
+        }
         let file = file.to_owned();
         Self { file, errors }
     }

@@ -175,11 +175,22 @@ impl Control {
     }
 
     pub fn handle(&mut self, input: Input, now: Now) {
+        self.record(input, now);
+        self.settle();
+    }
+
+    /// Leaves what follows from `input` to the next [`Self::handle`], which must come at once.
+    pub fn record(&mut self, input: Input, now: Now) {
         self.now = now;
         match input {
             Input::Request(ticket, request) => self.on_request(ticket, request),
             Input::Operator(ticket, command) => self.on_operator(ticket, command),
-            Input::EventsOverflowed(binding) => self.unbind(binding, "it left its events unread"),
+            Input::EventsOverflowed(binding) => {
+                let limit = self.config.limits.events;
+                let why =
+                    format!("it left its events unread: more than the {limit} of limits.events");
+                self.unbind(binding, &why);
+            }
             Input::Client(client, event) => self.on_client_event(client, event),
             Input::LegFailed(call, why) => self.on_leg_failed(call, why),
             Input::Radio(name, status) => self.on_radio_status(&name, status),
@@ -197,7 +208,6 @@ impl Control {
             Input::ClockSet => self.on_clock_set(),
             Input::Shutdown => self.shut_down(),
         }
-        self.settle();
     }
 
     /// Call this at [`Self::poll_timeout`].

@@ -14,6 +14,9 @@ use crate::control::api::StreamSerial;
 ///
 /// Ids rise from 1. A buffer keeps the latest `limit` events, including delivered ones: a
 /// connection can break with events still on their way, and then the application resumes.
+///
+/// Closures do not count towards the limit, since thousands of sessions can end in one instant.
+/// They are bounded all the same: each follows an event that counts, or is of a session that was open.
 #[derive(Clone)]
 pub struct Streams {
     limit: Arc<AtomicUsize>,
@@ -124,6 +127,7 @@ pub(super) struct Encoded {
     pub payload: Box<str>,
     /// A request that waits for the network may have caused it.
     pub follows_network: bool,
+    is_closure: bool,
 }
 
 impl Encoded {
@@ -133,6 +137,7 @@ impl Encoded {
             name: name.into(),
             payload: serde_json::to_value(event)?[name].to_string().into(),
             follows_network: matches!(event, Event::Alias(_) | Event::Login(_)),
+            is_closure: matches!(event, Event::SessionClosure(_)),
         })
     }
 }
@@ -144,6 +149,8 @@ struct Buffer {
     forgotten: u64,
     /// The id of the last event that was handed to a reader.
     delivered: u64,
+    /// Of the events after that one, those that count towards the limit.
+    unread: usize,
     reader: Option<StreamSerial>,
     waker: Option<Waker>,
     closed: bool,
@@ -151,13 +158,14 @@ struct Buffer {
 
 impl Buffer {
     fn push(&mut self, event: Encoded, limit: usize) -> Result<(), Overflow> {
-        if self.events.len() >= limit {
-            if self.delivered == self.forgotten {
-                // A stalled reader must not pin the memory.
-                self.events = VecDeque::new();
-                self.close();
-                return Err(Overflow(limit));
-            }
+        self.unread += usize::from(!event.is_closure);
+        if self.unread > limit {
+            // A stalled reader must not pin the memory.
+            self.events = VecDeque::new();
+            self.close();
+            return Err(Overflow(limit));
+        }
+        while self.events.len() >= limit && self.forgotten < self.delivered {
             self.events.pop_front();
             self.forgotten += 1;
         }
@@ -187,6 +195,8 @@ impl Buffer {
             let last = last.unwrap_or(self.delivered);
             self.check(last)?;
             self.delivered = last;
+            let undelivered = self.events.iter().skip((last - self.forgotten) as usize);
+            self.unread = undelivered.filter(|event| !event.is_closure).count();
             self.reader = Some(serial);
             self.wake();
         }
@@ -203,6 +213,7 @@ impl Buffer {
         }
         if let Some(event) = self.events.get((self.delivered - self.forgotten) as usize) {
             self.delivered += 1;
+            self.unread -= usize::from(!event.is_closure);
             return Poll::Ready(Some((self.delivered, event.clone())));
         }
         if self.closed {
@@ -222,7 +233,7 @@ impl Buffer {
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt;
-    use obapp_api::UpcomingDeregistration;
+    use obapp_api::{SessionCause, SessionEnd, SessionId, UpcomingDeregistration};
 
     use super::*;
 
@@ -252,6 +263,21 @@ mod tests {
         assert_eq!(streams.push(id, &event()), Err(Overflow(1024)));
         assert_eq!(drain(&mut reader), (vec![], true));
         assert_eq!(streams.check(id, 0), Err(CannotResume::Closed));
+    }
+
+    #[test]
+    fn closures_past_the_limit_are_all_delivered() {
+        let (streams, id) = filled(4, 3);
+        let end = SessionEnd::new(SessionId::random(), SessionCause::GatewayShutdown, "");
+        for _ in 0..10 {
+            (streams.push(id, &Event::SessionClosure(end.clone()))).unwrap();
+        }
+        streams.push(id, &event()).unwrap();
+        let mut reader = streams.read(id, StreamSerial(1), None).unwrap();
+        assert_eq!(drain(&mut reader), ((1..=14).collect(), false));
+        streams.push(id, &event()).unwrap();
+        assert_eq!(streams.check(id, 10), Err(CannotResume::Forgotten));
+        assert_eq!(streams.check(id, 11), Ok(()));
     }
 
     #[test]

@@ -7,7 +7,8 @@ mod outbox;
 mod reload;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
+    mem,
     ops::ControlFlow,
     path::{Path, PathBuf},
     sync::Arc,
@@ -49,6 +50,8 @@ use crate::{
 const QUEUE: usize = 256;
 /// How long clients may take to log off, and applications to read their last events.
 const GOODBYE: Duration = Duration::from_secs(3);
+/// How much longer the clients may take for each session. With 4096, a stop fits systemd's 30 s.
+const GOODBYE_PER_SESSION: Duration = Duration::from_millis(4);
 
 /// Runs until SIGTERM or SIGINT. `config` was read from `file`.
 pub async fn run(config: Config, file: &Path, log: Log) -> Result<()> {
@@ -63,12 +66,13 @@ pub async fn run(config: Config, file: &Path, log: Log) -> Result<()> {
 
     info!("gateway stopping");
     systemd::stopping();
+    let sessions = gateway.plane.counters().sessions.len() as u32;
     gateway.feed(Input::Shutdown);
     let log_off = async {
         while !gateway.control.is_finished() && gateway.step(&mut inputs).await.is_continue() {}
     };
     // Without coverage there is nobody to say goodbye to.
-    let _ = tokio::time::timeout(GOODBYE, log_off).await;
+    let _ = tokio::time::timeout(GOODBYE + GOODBYE_PER_SESSION * sessions, log_off).await;
     gateway.stop().await;
     info!("gateway stopped");
     Ok(())
@@ -95,10 +99,12 @@ struct Gateway {
     _socket: socket::Listener,
 }
 
+type ClientEvent = (ClientKey, mcx_client::Event);
+
 struct Inputs {
     requests: mpsc::Receiver<obapp::Envelope>,
     calls: mpsc::Receiver<Call>,
-    clients: mpsc::Receiver<(ClientKey, mcx_client::Event)>,
+    clients: mpsc::Receiver<ClientEvent>,
     radios: mpsc::Receiver<(RadioName, RadioStatus)>,
     fixes: mpsc::Receiver<Option<Fix>>,
     plane: mpsc::Receiver<user_plane::Event>,
@@ -201,7 +207,8 @@ impl Gateway {
             Some((request, reply)) = inputs.requests.recv() => {
                 Input::Request(self.outbox.expect(reply), request)
             }
-            Some((client, event)) = inputs.clients.recv() => {
+            Some(first) = inputs.clients.recv() => {
+                let (client, event) = self.record_statuses(first, &mut inputs.clients);
                 self.clients.note(client, &event);
                 Input::Client(client, event)
             }
@@ -255,6 +262,32 @@ impl Gateway {
         };
         self.feed(input);
         ControlFlow::Continue(())
+    }
+
+    /// Each change of a client's status has `control` review all clients, so those that wait in a row
+    /// share one review. Returns the event that is still to be fed.
+    fn record_statuses(
+        &mut self,
+        mut current: ClientEvent,
+        queue: &mut mpsc::Receiver<ClientEvent>,
+    ) -> ClientEvent {
+        let is_status = |(_, event): &ClientEvent| matches!(event, mcx_client::Event::Status(_));
+        let mut seen = BTreeSet::new();
+        while is_status(&current)
+            && let Ok(next) = queue.try_recv()
+        {
+            seen.insert(current.0);
+            let is_independent = is_status(&next) && !seen.contains(&next.0);
+            let (client, event) = mem::replace(&mut current, next);
+            let input = Input::Client(client, event);
+            if !is_independent {
+                self.feed(input);
+                break;
+            }
+            self.tap.input(&input);
+            self.control.record(input, now());
+        }
+        current
     }
 
     fn feed(&mut self, input: Input) {

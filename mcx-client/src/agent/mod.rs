@@ -18,7 +18,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::identity::Grant;
-use crate::sip::{Channel, Ending, Flow, Message, NoResponse, Outcome, refuse};
+use crate::sip::{Channel, Ending, Flow, Message, NoResponse, Outcome};
 use crate::{
     Answer, CallId, ClientConfig, Event, FunctionalAlias, McdataId, Offer, Path, Query, QueryId,
     Rejection, Status, Step,
@@ -120,11 +120,7 @@ impl Agent {
             Input::FlowBroken(why) => self.leave_flow(Problem::unreachable(why)),
             Input::StreamEnded { refused } => self.on_stream_ended(refused),
             Input::Received(channel, message) => self.on_message(channel, message),
-            Input::TooLarge(head) if head.status().is_none() => {
-                refuse(&mut cx.wire, Channel::Stream, &head, 513)
-            }
-            // The transaction is better ended by a response without its body than by a time-out.
-            Input::TooLarge(head) => self.on_message(Channel::Stream, head),
+            Input::TooLarge(head) => self.on_too_large(head),
             Input::Login(result) => self.authorisation.on_login(cx, result),
             Input::Prepared(result) => cx.emit(Event::Prepared(result)),
             Input::Tick => self.on_tick(),
@@ -283,7 +279,13 @@ impl Agent {
             }
             Purpose::Invite(call) => self.calls.on_invite_outcome(cx, call, &outcome),
             Purpose::Refresh(call) => self.calls.on_refresh_outcome(cx, call, &outcome),
-            Purpose::Bye => self.calls.on_bye_outcome(cx, outcome),
+            Purpose::Bye => {
+                // Thousands of BYEs take their time, and closing the flow would lose the rest.
+                if self.stopping == Some(Stopping::CallsAndAliases) && result.is_ok() {
+                    cx.set_timer(Timer::Stop, cx.timers().t1 * 2);
+                }
+                self.calls.on_bye_outcome(cx, outcome);
+            }
             Purpose::Courtesy => {}
         }
     }

@@ -1,8 +1,9 @@
 //! Sorts the requests that reach a client (RFC 3261 8.2).
 
 use super::Agent;
+use super::calls::refusal;
 use super::context::ALLOW;
-use crate::sip::{Message, RequestKey, header, random_token};
+use crate::sip::{Channel, Malformed, Message, RequestKey, header, random_token};
 
 impl Agent {
     pub(super) fn on_request(&mut self, key: RequestKey, request: Message) {
@@ -36,6 +37,20 @@ impl Agent {
                 Some(_) => cx.reply(&key, &request, 480),
             },
             _ => self.calls.on_request(cx, &key, &request),
+        }
+    }
+
+    /// The head of a message whose body is being discarded.
+    pub(super) fn on_too_large(&mut self, head: Message) {
+        let (method, status) = (header::printable(head.method()), head.status());
+        let why = Malformed::TooLarge.to_string();
+        tracing::warn!(method, status, why, "the body of a SIP message is ignored");
+        if status.is_some() {
+            // The transaction is better ended by a response without its body than by a time-out.
+            self.on_message(Channel::Stream, head);
+        } else if method != "ACK" && head.headers.get("Via").is_some() {
+            let response = refusal(&self.cx, &head, 513, &why);
+            self.cx.wire.send(Channel::Stream, &response);
         }
     }
 

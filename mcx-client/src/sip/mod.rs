@@ -19,9 +19,9 @@ pub use client_transaction::{ClientTransactions, Ending, NoResponse, Outcome};
 pub use dialog::{Dialog, Request};
 pub use digest::Credentials;
 pub use framing::{Frame, Framer};
-pub use message::{Body, Headers, MAX_MESSAGE, Message, StartLine};
+pub use message::{Body, Headers, MAX_MESSAGE, Malformed, Message, StartLine};
 pub use schedule::Schedule;
-pub use server_transaction::{RequestKey, ServerTransactions, refuse};
+pub use server_transaction::{RequestKey, ServerTransactions};
 pub use wire::{Channel, Flow, Wire};
 
 /// 96 random bits, for a tag, a branch, a Call-ID or a boundary.

@@ -170,7 +170,7 @@ impl ServerTransactions {
 }
 
 /// Answers a request without keeping anything of it.
-pub fn refuse(wire: &mut Wire, channel: Channel, request: &Message, status: u16) {
+fn refuse(wire: &mut Wire, channel: Channel, request: &Message, status: u16) {
     tracing::debug!(method = request.method(), status, "refusing a request");
     if request.method() != "ACK" && request.headers.get("Via").is_some() {
         wire.send(

@@ -19,8 +19,8 @@ use crate::{Event, operation};
 /// Callers wait while this many requests are unanswered.
 const IN_FLIGHT: usize = 64;
 /// Reading cannot pause, since answers share the connection with events. So the binding ends when
-/// this many events are unread.
-const UNREAD_EVENTS: usize = 4096;
+/// this many events are unread: twice the sessions of a trackside gateway, which can all end at once.
+const UNREAD_EVENTS: usize = 8192;
 /// The gateway pings every 5 s.
 const SILENCE: Duration = Duration::from_secs(20);
 

@@ -89,7 +89,7 @@ fn journey(family: &str) -> Result<()> {
     lab.await_sessions("rbc-a", 0).map(drop)
 }
 
-struct Curl<'a> {
+pub struct Curl<'a> {
     lab: &'a Lab,
     description: Value,
 }
@@ -100,7 +100,7 @@ struct Events {
 }
 
 impl<'a> Curl<'a> {
-    fn new(lab: &'a Lab) -> Result<Self> {
+    pub fn new(lab: &'a Lab) -> Result<Self> {
         let description = serde_json::from_slice(&fs::read(lab.path().join("lab.json"))?)?;
         Ok(Self { lab, description })
     }
@@ -111,7 +111,7 @@ impl<'a> Curl<'a> {
         self.request(certificate_of, "POST", "/registrations", Some(body))
     }
 
-    fn request(
+    pub fn request(
         &self,
         app: &str,
         method: &str,
@@ -141,7 +141,7 @@ impl<'a> Curl<'a> {
         Ok(Events { curl, lines })
     }
 
-    fn certified(&self, app: &str, path: &str) -> Result<Command> {
+    pub fn certified(&self, app: &str, path: &str) -> Result<Command> {
         let app = &self.description["apps"][app];
         let mut curl = self.anonymous(path)?;
         curl.args(["--cert", text(&app["cert"])?, "--key", text(&app["key"])?]);

@@ -11,6 +11,7 @@ mod faults;
 mod identities;
 mod lab;
 mod legacy;
+mod limits;
 mod location;
 mod ops;
 mod peer_schemathesis;

@@ -15,6 +15,7 @@ use crate::{CallEnd, CallFailure, CallId, Event, FailureKind, Rejection};
 use incoming::Ringing;
 use outgoing::Calling;
 use session::Session;
+pub use session::refusal;
 
 /// Twice the sessions of a large trackside application, each of which may be moving to a new call.
 const MAX_CALLS: usize = 16 * 1024;

@@ -25,7 +25,7 @@ const TIMERS: &str = "log-level = 'info'
     [timers]
     answer = '2s'
     failback = '200ms'
-    session-hold = '5s'
+    session-hold = '3s'
     stream-grace = '300ms'
     transition-retry = '300ms'";
 /// The run has up to this many stages, each with a census. The first is the warm-up.
