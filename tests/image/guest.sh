@@ -95,25 +95,28 @@ obapp() {
         -H 'content-type: application/json' "https://[fd00:1::1]:8443/obapp/v1.0$1" "${@:2}"
 }
 
-# ETCS binds, calls the RBC, and gets back what it sends.
-play_etcs() {
-    local id stream rbc
+# ETCS binds and calls the RBC. Sets $binding, $stream, which is the reader of its events, and $rbc.
+call_rbc() {
     await 'a registration' obapp /registrations -d '{"appCategory": "etcs", "staticId": "etcs-1"}'
-    id=$(jq -r .dynamicId "$work/last-try")
+    binding=$(jq -r .dynamicId "$work/last-try")
     : >"$work/events"
-    obapp "/notifications/$id/events" --no-buffer >"$work/events" &
+    obapp "/notifications/$binding/events" --no-buffer >"$work/events" 2>/dev/null &
     stream=$!
     await 'service' grep -q '"fsdAVL":true' "$work/events"
-    obapp "/sessions/$id" -d '{"localAppIPAddress": "fd00:1::10", "communicationCategory": "critical",
+    obapp "/sessions/$binding" -d '{"localAppIPAddress": "fd00:1::10", "communicationCategory": "critical",
         "recipient": {"remoteId": "id031123.ty01.cc00c.ertms"}}' >/dev/null
     await 'the final answer' grep -q -i finalAnswer "$work/events"
     rbc=$(sed -n 's/^data://p' "$work/events" | jq -r '.. | .destApplicationIPAddress?.ipv6Addr // empty')
     [ -n "$rbc" ] || die "no session: $(cat "$work/events")"
+}
 
+# ETCS calls the RBC, and gets back what it sends.
+play_etcs() {
+    call_rbc
     head -c 200000 /dev/urandom >"$work/sent"
     # shellcheck disable=SC2016 # the inner shell expands them
     on etcs timeout $patience bash -c 'exec 3<>"/dev/tcp/$0/7913"; cat "$1" >&3 & head -c 200000 <&3' \
         "$rbc" "$work/sent" | cmp - "$work/sent"
-    obapp "/registrations/$id" -X DELETE >/dev/null
+    obapp "/registrations/$binding" -X DELETE >/dev/null
     wait "$stream" || true
 }
