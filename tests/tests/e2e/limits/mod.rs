@@ -49,11 +49,6 @@ fn beside_etcs<T>(lab: &Lab, offence: impl FnOnce(&Player) -> Result<T>) -> Resu
     stream.finish().flawless()?;
     assert_eq!(etcs.call(etcs.binding.sessions())?, [session.session_id]);
     assert_eq!(etcs.events(), told);
-    println!(
-        "PEAK {} {}",
-        lab.memory_kib(GATEWAY, "VmData")?,
-        lab.memory_kib(GATEWAY, "VmHWM")?
-    );
     Ok(outcome)
 }
 

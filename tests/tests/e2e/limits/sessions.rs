@@ -43,11 +43,9 @@ fn a_trackside_gateway_holds_4096_sessions_and_ends_each_when_it_stops() -> Resu
     let lab = setup.gateway_config("limits.sessions = 4096").up()?;
     cap_memory(&lab, TRACKSIDE, CAP)?;
     let tcms = Player::ready(&lab, "tcms")?;
-    let t = std::time::Instant::now();
     let sessions = beside_etcs(&lab, |_| {
         // ETCS has the 4096th.
         let sessions = open(&tcms, 4095)?;
-        println!("OPEN {:?}", t.elapsed());
         let call = json!({ "command": "call", "remote": plan::ETCS_ALIAS });
         let refusal = lab.admin(GROUND, &call).err().context("taken")?;
         names(
@@ -57,15 +55,8 @@ fn a_trackside_gateway_holds_4096_sessions_and_ends_each_when_it_stops() -> Resu
         each_echoes(&tcms, &sessions)?;
         Ok(sessions)
     })?;
-    println!(
-        "TS {:?} {} {}",
-        t.elapsed(),
-        lab.memory_kib(TRACKSIDE, "VmData")?,
-        lab.memory_kib(TRACKSIDE, "VmHWM")?
-    );
 
     lab.stop(TRACKSIDE)?;
-    println!("STOP {:?}", t.elapsed());
     for session in &sessions {
         let end = tcms.await_closure(session.session_id)?;
         assert_eq!(end.cause, SessionCause::RemoteReleased, "{}", end.detail);
