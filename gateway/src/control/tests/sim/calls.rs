@@ -177,12 +177,8 @@ impl Sim {
             return self.lose_call(call, "the client is not ready");
         }
         if self.retry_after.is_some() {
-            let failure = CallFailure {
-                kind: FailureKind::Network,
-                status: Some(503),
-                detail: "503 Service Unavailable".into(),
-                retry_after: self.retry_after,
-            };
+            let mut failure = CallFailure::new(FailureKind::Network, "503 Service Unavailable");
+            (failure.status, failure.retry_after) = (Some(503), self.retry_after);
             return self.after(self.latency, Step::Deliver(call, Signal::Refusal(failure)));
         }
         let mut invite = Box::new(Invite {
