@@ -11,7 +11,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
-    /// The status changed.
+    /// The status changed, or the path did: a refusal that still holds is then reported again.
     Status(Status),
     /// The outcome of `prepare`; an error gives the cause.
     Prepared(Result<(), String>),

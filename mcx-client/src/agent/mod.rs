@@ -38,7 +38,8 @@ const STREAM_PAUSE: Duration = Duration::from_secs(300);
 pub struct Agent {
     cx: Context,
     path: Option<Path>,
-    status: Status,
+    /// What was last reported on the present path.
+    status: Option<Status>,
     misconfiguration: Option<String>,
     registration: Registration,
     authorisation: Authorisation,
@@ -95,7 +96,7 @@ impl Agent {
         let cx = Context::new(config, now);
         Self {
             path: None,
-            status: Status::NoPath,
+            status: Some(Status::NoPath),
             misconfiguration: cx.misconfiguration(),
             registration: Registration::new(&cx),
             authorisation: Authorisation::new(&cx),
@@ -191,7 +192,7 @@ impl Agent {
 
     fn set_path(&mut self, path: Option<Path>) {
         if path != self.path {
-            self.path = path;
+            (self.path, self.status) = (path, None);
             self.close_flow();
             self.registration.on_new_path(&mut self.cx);
             self.authorisation.on_new_path(&mut self.cx);
@@ -385,8 +386,8 @@ impl Agent {
             self.aliases.advance(&mut self.cx, &user);
         }
         let status = self.assess();
-        if status != self.status {
-            self.status = status.clone();
+        if self.status.as_ref() != Some(&status) {
+            self.status = Some(status.clone());
             self.cx.emit(Event::Status(status));
         }
     }

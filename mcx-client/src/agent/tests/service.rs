@@ -116,6 +116,8 @@ fn a_refused_login_is_not_repeated_for_a_new_path() {
         refused: true,
         ..Problem::unreachable("wrong password")
     })));
+    // Whoever sets a path expects a fresh start, and so must hear of the refusal again.
+    rig.status = Status::Starting(Step::Registration);
     rig.move_to("wwan1");
     rig.assert_failing(Step::Login, true, "wrong password");
     rig.pass(secs(14));
