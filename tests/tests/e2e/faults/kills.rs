@@ -6,6 +6,7 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
+use std::panic::resume_unwind;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -89,7 +90,6 @@ fn sweep(phase: Phase, victims: &[&str], usual_points: usize) -> Result<()> {
     let points = std::env::var("FRMCS_POINTS").map_or(Ok(usual_points), |it| it.parse())?;
     let points = points.min(length);
     for point in (0..points).map(|nth| (2 * nth + 1) * length / (2 * points) + 1) {
-        println!("{phase:?}: killing {victims:?} at line {point} of {length}");
         (train.suffer(phase, victims, point))
             .with_context(|| format!("after the kill at line {point} of {length}"))?;
     }
@@ -142,7 +142,8 @@ impl Train<'_> {
                 Phase::SetUp => self.set_up_and_close(),
                 Phase::Crossing => self.cross(),
             };
-            killer.join().unwrap().map(|()| begun)
+            let killed = killer.join().unwrap_or_else(|it| resume_unwind(it));
+            killed.map(|()| begun)
         })?;
 
         if victims == [GATEWAY] || phase == Phase::Start {
