@@ -7,7 +7,9 @@ use std::{
 
 use obapp_api::{CommunicationCategory, RemoteId, SessionCause, SessionOriginator};
 
-use super::{Action, Control, PlaneOrder, Profile, Review, sessions::Session, timer::Timer};
+use super::{
+    Action, ClientKey, Control, PlaneOrder, Profile, Review, sessions::Session, timer::Timer,
+};
 use crate::{
     config::{self, Open},
     user_plane::{Flow, SessionKey},
@@ -26,8 +28,8 @@ pub(super) struct Link {
     /// A packet is waiting.
     wanted: bool,
     failures: u32,
-    /// The end of the pause that a server has asked for.
-    not_before: Instant,
+    /// The client whose server has asked for a pause, and the end of that.
+    put_off: Option<(ClientKey, Instant)>,
     packets: u64,
     busy_at: Instant,
 }
@@ -50,7 +52,7 @@ impl Control {
                 config: config.clone(),
                 wanted: false,
                 failures: 0,
-                not_before: self.now.instant,
+                put_off: None,
                 packets: 0,
                 busy_at: self.now.instant,
             };
@@ -69,13 +71,14 @@ impl Control {
 
     pub(super) fn open_links(&mut self) {
         let due = self.links.iter().filter(|&(&key, link)| {
-            (link.wanted || link.config.open == Open::Always)
-                && self.sessions.get(key).is_none()
-                && !self.timers.runs(Timer::LinkPause(key))
+            (link.wanted || link.config.open == Open::Always) && self.sessions.get(key).is_none()
         });
         let sessions = due.filter_map(|(key, link)| {
             let seat = self.acting_seat(&link.profile).ok()?;
-            self.serving_client(seat)?;
+            let (client, by) = (self.serving_client(seat)?, link.put_off.map(|(by, _)| by));
+            if self.is_paused(Timer::LinkPause(*key), by, client) {
+                return None;
+            }
             let remote = RemoteId::lossy(&link.config.remote);
             let (originator, category) =
                 (SessionOriginator::Local, CommunicationCategory::DataBasic);
@@ -85,8 +88,9 @@ impl Control {
         });
         for (key, session) in sessions.collect::<Vec<_>>() {
             if let Some(link) = self.links.get_mut(&key) {
-                link.wanted = false;
+                (link.wanted, link.put_off) = (false, None);
             }
+            self.timers.stop(Timer::LinkPause(key));
             match self.make_room(&session.profile, session.qos.priority) {
                 Ok(()) => self.start_opening(key, session),
                 Err(_) => self.on_link_closed(key, false),
@@ -103,9 +107,9 @@ impl Control {
         }
     }
 
-    pub(super) fn put_off_link(&mut self, key: SessionKey, pause: Duration) {
+    pub(super) fn put_off_link(&mut self, key: SessionKey, by: ClientKey, pause: Duration) {
         if let Some(link) = self.links.get_mut(&key) {
-            link.not_before = self.now.instant + pause;
+            link.put_off = (!pause.is_zero()).then(|| (by, self.now.instant + pause));
         }
     }
 
@@ -115,7 +119,10 @@ impl Control {
         };
         self.timers.stop(Timer::LinkIdle(key));
         if !was_open || link.config.open == Open::Always {
-            let asked = link.not_before.saturating_duration_since(self.now.instant);
+            let now = self.now.instant;
+            let asked = (link.put_off).map_or(Duration::ZERO, |(_, end)| {
+                end.saturating_duration_since(now)
+            });
             let pause = asked + PAUSE * (1 << link.failures.min(5));
             link.failures = link.failures.saturating_add(1);
             self.start_pause(Timer::LinkPause(key), pause);

@@ -343,6 +343,11 @@ impl Control {
         self.start_timer(timer, pause);
     }
 
+    /// A pause that one client's server has asked for does not hold back another client.
+    fn is_paused(&self, timer: Timer, put_off_by: Option<ClientKey>, client: ClientKey) -> bool {
+        self.timers.runs(timer) && put_off_by.is_none_or(|by| by == client)
+    }
+
     fn next_serial(&mut self) -> u64 {
         self.serial += 1;
         self.serial

@@ -58,7 +58,7 @@ impl Control {
         let Some(session) = self.sessions.get(key) else {
             return;
         };
-        if session.next.is_some() || self.timers.runs(Timer::Redial(key)) {
+        if session.next.is_some() {
             return;
         }
         let client = match session.phase {
@@ -66,9 +66,11 @@ impl Control {
             Phase::Open => self.better_client(session),
             Phase::Offered => None,
         };
-        if let Some(client) =
-            client.filter(|key| self.clients.get(key).is_some_and(|c| c.is_ready()))
+        if let Some(client) = client
+            && self.clients.get(&client).is_some_and(|it| it.is_ready())
+            && !self.is_paused(Timer::Redial(key), session.put_off_by, client)
         {
+            self.timers.stop(Timer::Redial(key));
             self.dial(key, client);
         }
     }
@@ -196,10 +198,15 @@ impl Control {
     }
 
     /// An open session tries again in time to be saved, even if the server has `asked` for longer.
-    pub(super) fn pause_before_redial(&mut self, key: SessionKey, asked: Duration) {
+    pub(super) fn pause_before_redial(&mut self, key: SessionKey, by: ClientKey, asked: Duration) {
+        let hold = match self.timers.deadline(Timer::Hold(key)) {
+            Some(end) => end.saturating_duration_since(self.now.instant),
+            None => self.config.timers.session_hold,
+        };
         if let Some(session) = self.sessions.get_mut(key) {
+            session.put_off_by = (!asked.is_zero()).then_some(by);
             let asked = match session.phase {
-                Phase::Open => asked.min(self.config.timers.session_hold / 2),
+                Phase::Open => asked.min(hold / 2),
                 _ => asked,
             };
             let pause = asked + REDIAL * (1 << session.failures.min(4));

@@ -210,7 +210,7 @@ impl Control {
         }
         let passing = failure.kind == FailureKind::Network || wrong_family;
         let asked = failure.retry_after.unwrap_or_default();
-        self.put_off_link(key, asked);
+        self.put_off_link(key, client, asked);
         let is_final = match phase {
             Phase::Opening if !overtaken && asked >= self.config.timers.session_setup => true,
             Phase::Opening => !(passing && (overtaken || failures < RETRIES)),
@@ -234,7 +234,7 @@ impl Control {
             session.last_failure = Some(failure.detail);
         }
         if !overtaken {
-            self.pause_before_redial(key, asked);
+            self.pause_before_redial(key, client, asked);
         }
         self.tend(key);
     }

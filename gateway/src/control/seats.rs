@@ -243,7 +243,7 @@ impl Control {
         };
         if seat.occupant != Occupant::Equipment {
             // After a crash nobody has the password to log a driver off, so only a lapse frees the
-            // aliases. Renewed at half time, this still outlasts every gap that a session does.
+            // aliases. Renewed at half time, this lasts through about as long a gap as a session does.
             let lease = (self.config.timers.session_hold * 2).max(SHORTEST_REGISTRATION);
             config.timers.registration = config.timers.registration.min(lease);
         }

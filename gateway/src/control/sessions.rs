@@ -14,8 +14,8 @@ use obapp_api::{
 use tracing::info;
 
 use super::{
-    Action, ClientOrder, Control, Note, PlaneOrder, Profile, api::Reply, bindings::forbidden,
-    seats::SeatKey, timer::Timer,
+    Action, ClientKey, ClientOrder, Control, Note, PlaneOrder, Profile, api::Reply,
+    bindings::forbidden, seats::SeatKey, timer::Timer,
 };
 use crate::{
     config::{DomainName, Qos},
@@ -63,6 +63,8 @@ pub(super) struct Session {
     /// Calls that have failed in a row.
     pub failures: u32,
     pub last_failure: Option<String>,
+    /// The client whose server has asked for the present pause. It does not bind another.
+    pub put_off_by: Option<ClientKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +131,7 @@ impl Session {
             follow_to: None,
             failures: 0,
             last_failure: None,
+            put_off_by: None,
         }
     }
 

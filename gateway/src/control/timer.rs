@@ -76,6 +76,10 @@ impl Timers {
         self.deadlines.contains_key(&timer)
     }
 
+    pub fn deadline(&self, timer: Timer) -> Option<Instant> {
+        self.deadlines.get(&timer).copied()
+    }
+
     pub fn next(&self) -> Option<Instant> {
         self.queue.first().map(|(at, _)| *at)
     }

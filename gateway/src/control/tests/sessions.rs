@@ -239,6 +239,47 @@ fn an_open_session_does_not_wait_for_a_server_until_it_is_lost() {
     sim.run(secs(14));
     assert_eq!(sim.train().count("Call("), 1);
     sim.retry_after = None;
-    sim.run(secs(14));
+    sim.run(secs(26));
     assert!(sim.flows(TRAIN, id));
+}
+
+#[test]
+fn a_session_with_little_of_its_hold_left_waits_less_for_a_server() {
+    let mut sim = Sim::new(two_radios());
+    let id = sim.open("etcs", "rbc-a");
+    sim.retry_after = Some(secs(600));
+    sim.lose_dialogs();
+    // Refused a second time, with at most half of the hold left.
+    sim.run(secs(20));
+    sim.retry_after = None;
+    sim.run(secs(20));
+    assert!(sim.flows(TRAIN, id));
+}
+
+#[test]
+fn a_session_does_not_wait_for_the_server_of_a_domain_that_it_has_left() {
+    let mut sim = Sim::new(one_radio());
+    let id = sim.open("etcs", "rbc-a");
+    sim.retry_after = Some(secs(600));
+    sim.lose_dialogs();
+    sim.run(secs(1));
+    sim.retry_after = None;
+    sim.trigger("abroad");
+    sim.run(secs(10));
+    assert!(sim.flows(TRAIN, id));
+}
+
+#[test]
+fn a_link_does_not_wait_for_the_server_of_a_domain_that_it_has_left() {
+    let second = "users = [{ mc-id = 'second@home.example', password.file = 'password' },";
+    let staying = legacy(r#"open = "on-demand", idle = "1h""#);
+    let travelling = staying.replace("users = [", second) + "type = 'I'";
+    let mut sim = Sim::new(train(TWO_RADIOS, &travelling));
+    sim.retry_after = Some(secs(600));
+    hold_a_packet(&mut sim);
+    sim.retry_after = None;
+    sim.cross("abroad");
+    sim.gateways[TRAIN].journal = Some(Vec::new());
+    hold_a_packet(&mut sim);
+    assert_eq!(sim.train().count("Call("), 1);
 }
