@@ -275,6 +275,7 @@ impl Dial {
             let connected = timeout(self.timers.t1 * 4, connecting).await;
             let refused = !matches!(connected, Ok(Ok(_)));
             if let Ok(Ok(socket)) = connected {
+                tell(report, Input::StreamOpened).await;
                 let opened = Instant::now();
                 let ended = self.carry_stream(socket, first, queue, report).await;
                 tracing::debug!(?ended, "the connection for large requests has ended");

@@ -55,7 +55,9 @@ pub enum Input {
     /// No P-CSCF could be reached. The text is empty if none was left to try.
     Unreachable(String),
     FlowBroken(String),
-    /// The TCP connection beside a UDP flow could not be made, or has ended.
+    /// The TCP connection beside a UDP flow has been made.
+    StreamOpened,
+    /// It could not be made, or has ended.
     StreamEnded {
         refused: bool,
     },
@@ -119,6 +121,7 @@ impl Agent {
             Input::Connected(flow) => self.registration.on_connected(cx, flow),
             Input::Unreachable(why) => self.registration.on_unreachable(cx, &why),
             Input::FlowBroken(why) => self.leave_flow(Problem::unreachable(why)),
+            Input::StreamOpened => cx.wire.stream_refused = false,
             Input::StreamEnded { refused } => self.on_stream_ended(refused),
             Input::Received(channel, message) => self.on_message(channel, message),
             Input::TooLarge(head) => self.on_too_large(head),

@@ -31,9 +31,10 @@ impl Calls {
                 (Some(412), _) | (_, Some(141)) | (Some(401 | 403 | 407), None)
             )
         });
+        let is_inconclusive = !result.as_ref().is_ok_and(|it| it.status() < Some(500));
         let were_forgotten = is_forgotten && !self.doubtful.is_empty();
         for (call, mut failure) in self.doubtful.drain() {
-            if is_forgotten {
+            if is_forgotten || is_inconclusive {
                 failure.kind = FailureKind::Network;
             }
             cx.schedule.clear(&Timer::CallSetup(call));

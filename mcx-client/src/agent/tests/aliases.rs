@@ -226,6 +226,7 @@ fn a_round_whose_notify_went_down_with_the_connection_is_repeated() {
     rig.grant("PUBLISH");
     rig.obliging = false;
     rig.input(Input::FlowBroken("reset".into()));
+    rig.pass(secs(2));
     rig.connect();
     rig.grant("REGISTER");
     // The server shows its state to the new contact before it has answered the check.

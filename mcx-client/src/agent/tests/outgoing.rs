@@ -148,6 +148,7 @@ fn a_bare_403_is_the_callees_unless_the_check_shows_that_the_client_is_forgotten
         (None, NotAllowed),
         (Some(403), Network),
         (Some(412), Network),
+        (Some(503), Network),
     ] {
         let mut rig = Rig::ready();
         rig.obliging = false;
@@ -160,8 +161,20 @@ fn a_bare_403_is_the_callees_unless_the_check_shows_that_the_client_is_forgotten
             None => rig.pass(secs(2)),
         }
         assert_eq!(rig.failure().kind, kind, "{verdict:?}");
-        assert_eq!(rig.is_ready(), kind == NotAllowed, "{verdict:?}");
+        let is_forgotten = matches!(verdict, Some(403 | 412));
+        assert_eq!(rig.is_ready(), !is_forgotten, "{verdict:?}");
     }
+}
+
+#[test]
+fn a_bare_403_is_not_the_callees_when_the_flow_breaks_under_the_check() {
+    let mut rig = Rig::ready();
+    rig.obliging = false;
+    let (_, invite) = rig.dial();
+    rig.answer(&invite, 403, "");
+    rig.take("PUBLISH");
+    rig.input(Input::FlowBroken("it closed the connection".into()));
+    assert_eq!(rig.failure().kind, FailureKind::Network);
 }
 
 #[test]
@@ -337,6 +350,19 @@ fn a_large_request_goes_by_tcp_and_falls_back_to_udp() {
     rig.answer(&by_udp, 100, "");
     rig.pass(secs(100));
     rig.assert_quiet();
+}
+
+#[test]
+fn a_large_request_takes_tcp_again_as_soon_as_that_is_back() {
+    let mut rig = Rig::ready_over(Transport::Udp);
+    for (input, channel) in [
+        (Input::StreamEnded { refused: true }, Channel::Datagram),
+        (Input::StreamOpened, Channel::Stream),
+    ] {
+        rig.input(input);
+        rig.command(Command::Call(CallId::next(), offer()));
+        assert_eq!(rig.take_with_channel("INVITE").0, channel);
+    }
 }
 
 #[test]
