@@ -143,6 +143,7 @@ impl Parser {
 /// The check of the fuzz target `events`: a stream reads the same however it is cut, and each event
 /// that is understood can be written and read again.
 #[cfg(any(test, fuzzing))]
+#[allow(clippy::unwrap_used, reason = "a panic is how a check reports")]
 pub fn events(stream: &[u8]) {
     let read = |size: usize| {
         let mut parser = Parser::default();
