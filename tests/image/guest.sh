@@ -14,7 +14,10 @@ await() {
     local deadline=$((SECONDS + patience))
     until "${@:2}" >"$work/last-try" 2>&1; do
         [ $SECONDS -lt $deadline ] || die "waited in vain for $1: $(cat "$work/last-try")"
-        kill -0 "$qemu" || die "QEMU ended during the wait for $1"
+        if ! kill -0 "$qemu" 2>/dev/null; then
+            wait "$qemu" || die "QEMU failed during the wait for $1"
+            start_qemu
+        fi
         sleep "${pause:-2}"
     done
 }
@@ -46,11 +49,17 @@ COMMANDS
     done
 }
 
-# The module is on the third serial port, since the UEFI firmware takes the first two for its console.
 power_on() {
     console_start=$(($(stat -c %s "$work/console") + 1))
+    start_qemu
+}
+
+# The module is on the third serial port, since the UEFI firmware takes the first two for its console.
+# A reboot ends QEMU, and `await` starts another. QEMU 7.2 keeps its translations over a reset, and
+# can then spend minutes on GRUB's writes to a page that held code.
+start_qemu() {
     "$programs/frmcs-lab" exec --dir "$work/lab" gateway -- qemu-system-x86_64 \
-        -machine q35 -accel tcg -cpu qemu64 -m 1G -nodefaults -display none \
+        -machine q35 -accel tcg -cpu qemu64 -m 1G -nodefaults -display none -no-reboot \
         -drive if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd \
         -drive if=pflash,format=raw,snapshot=on,file=/usr/share/OVMF/OVMF_VARS_4M.fd \
         -drive "if=none,id=disk,format=raw,file=$work/disk.img" -device virtio-blk-pci,drive=disk,bootindex=0 \
