@@ -36,11 +36,11 @@ test: lint build
 	FRMCS_PROGRAMS=$(PROGRAMS) scripts/with-namespaces $(CARGO) test --frozen --workspace --no-fail-fast $(ONLY)
 
 # As root, on a machine that is otherwise idle. `make bench ONLY="tcp udp"` measures those rows.
-# The driver only starts programs and reads clocks, so it is spared the release profile.
+# The driver is optimised too, since it plays the application whose requests are timed.
 bench:
 	@scripts/need-packages $(BUILD_PACKAGES) $(LAB_PACKAGES) $(BENCH_PACKAGES)
 	$(CARGO) build --locked --release --workspace --bins
-	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release $(CARGO) test --locked --workspace --bench speed -- $(ONLY)
+	FRMCS_PROGRAMS=$(dir $(PROGRAMS))release $(CARGO) bench --locked --workspace --bench speed -- $(ONLY)
 
 # `make fuzz ONLY=sdp SECONDS_EACH=60` fuzzes one parser for a minute.
 fuzz:
