@@ -110,7 +110,7 @@ pub fn slice(text: &str) -> Option<Slice> {
         .map(|sd| u32::from_str_radix(sd, 16))
         .transpose()
         .ok()?;
-    Some(Slice {
+    (sd <= Some(NO_SD)).then(|| Slice {
         sst,
         sd: sd.filter(|sd| *sd != NO_SD),
     })
