@@ -15,7 +15,7 @@ use super::{
 };
 use crate::config::DomainName;
 
-/// For how long a change of radio is kept from the application.
+/// For how long a change of radio, or a new authorisation, is kept from the application.
 const SETTLING: Duration = Duration::from_secs(3);
 /// Keeps a client that dies at once from being started in a loop.
 const RESTART: Duration = Duration::from_millis(500);
@@ -278,7 +278,16 @@ impl Control {
             }
             _ => {}
         }
+        // After a tunnel this may follow readiness at once, just as the application asks for a session.
+        let authorises_again = client.is_ready()
+            && matches!(
+                status,
+                Status::Starting(Step::Migration | Step::Authorisation)
+            );
         client.status = status;
+        if authorises_again {
+            self.start_timer(Timer::Settling(key), SETTLING);
+        }
         self.advance_login(key);
         self.doubt(Review::Sessions);
     }

@@ -31,7 +31,7 @@ pub(super) enum Timer {
     LinkIdle(SessionKey),
     /// A request that waits for the network is answered by now.
     Request(Ticket),
-    /// A client that changes radio still counts as available.
+    /// A client that changes radio, or is authorised anew, still counts as available.
     Settling(ClientKey),
     /// A retiring client is told to stop by now, even if it has not registered to log off.
     Farewell(ClientKey),

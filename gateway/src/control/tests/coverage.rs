@@ -1,9 +1,10 @@
 //! Radios that fail, tunnels, and which radio each category may use.
 
+use mcx_client::{Event, Status, Step};
 use obapp_api::{SessionCause, SessionStatus};
 
 use super::sim::*;
-use crate::control::{SessionState, api::Reply};
+use crate::control::{ClientKey, Input, SessionState, api::Reply};
 
 const WITH_A_PUBLIC_NETWORK: &str = r#"
 [radios]
@@ -191,4 +192,33 @@ fn a_client_that_dies_again_and_again_is_not_restarted_in_a_loop() {
     assert!(sim.train().count("StartClient") <= 3);
     sim.run(secs(2));
     sim.open("etcs", "rbc-a");
+}
+
+#[test]
+fn a_request_waits_for_a_short_new_authorisation_and_a_long_one_is_announced() {
+    let mut sim = Sim::new(two_radios());
+    let (key, ready) = client_of(&sim, "etcs");
+    let forgotten = Status::Starting(Step::Authorisation);
+    let report = |status: &Status| Input::Client(key, Event::Status(status.clone()));
+
+    sim.feed(TRAIN, report(&forgotten));
+    let id = sim.start_opening(TRAIN, "etcs", "rbc-a");
+    sim.run(secs(2));
+    sim.feed(TRAIN, report(&ready));
+    sim.run(secs(2));
+    assert!(sim.flows(TRAIN, id));
+    assert_eq!(sim.train().apps.availability("etcs"), ["down", "up"]);
+
+    sim.feed(TRAIN, report(&forgotten));
+    sim.run(secs(4));
+    assert_eq!(
+        sim.train().apps.availability("etcs"),
+        ["down", "up", "down"]
+    );
+}
+
+fn client_of(sim: &Sim, app: &str) -> (ClientKey, Status) {
+    let mut clients = sim.train().control.clients.iter();
+    let found = clients.find(|(_, it)| it.profile.app.name.as_str() == app);
+    found.map(|(key, it)| (*key, it.status.clone())).unwrap()
 }
