@@ -52,11 +52,15 @@ fn sessions_crossings_and_faults_leave_the_gateways_flat() -> Result<()> {
         "CROSSINGS must be even, to end at home, and at least 4, to have a warm-up"
     );
     println!("{size}");
-    soak(size).with_context(|| format!("to repeat this: make soak {size}"))
+    let last = soak(size).with_context(|| format!("to repeat this: make soak {size}"))?;
+    // Again, since the ends of the lab's logs have come between.
+    println!("{last}");
+    Ok(())
 }
 
+/// Returns the report of the last census.
 #[expect(clippy::print_stdout, reason = "`make soak` shows each census")]
-fn soak(size: Size) -> Result<()> {
+fn soak(size: Size) -> Result<String> {
     let setup = Lab::with(&["--log-level", "warn"]).gateway_config(TIMERS);
     let lab = setup.trackside_config(TIMERS).up()?;
     let _cab_radio = Player::ready(&lab, plan::CAB_RADIO)?;
@@ -65,7 +69,7 @@ fn soak(size: Size) -> Result<()> {
     let share = |total: usize, round: usize| total * round / size.crossings;
     let stage = 2 * size.crossings.div_ceil(2 * STAGES);
     let start = Instant::now();
-    let mut baseline = None;
+    let (mut baseline, mut report) = (None, String::new());
     for round in 1..=size.crossings {
         let due = |total| share(total, round) - share(total, round - 1);
         let faults = Vec::from_iter(schedule.drain(..due(size.faults)));
@@ -83,10 +87,11 @@ fn soak(size: Size) -> Result<()> {
         };
         let census = census.with_context(|| format!("after round {round}: {count}"))?;
         let seconds = start.elapsed().as_secs();
-        println!("{seconds} s, {round} crossings, {count}\n{census}");
+        report = format!("{seconds} s, {round} crossings, {count}\n{census}");
+        println!("{report}");
         baseline.get_or_insert(census);
     }
-    Ok(())
+    Ok(report)
 }
 
 /// The sessions, the faults and one crossing, all at once.
